@@ -21,11 +21,11 @@ from imaginator.errors import (
 )
 
 if TYPE_CHECKING:
-    from imaginator.build import events
-    from imaginator.build.plan import Forecast
-    from imaginator.build.request import Request
+    from imaginator.engine.plan import Forecast
+    from imaginator.engine.progress import events
+    from imaginator.engine.request import Request
     from imaginator.image.record import Record
-    from imaginator.manifest.project import Project
+    from imaginator.manifest.project.project import Project
     from imaginator.store.store import Store
 
 __all__ = [
@@ -50,10 +50,10 @@ __all__ = [
 ]
 
 _HOMES = {
-    "Forecast": "imaginator.build.plan",
-    "Project": "imaginator.manifest.project",
+    "Forecast": "imaginator.engine.plan",
+    "Project": "imaginator.manifest.project.project",
     "Record": "imaginator.image.record",
-    "Request": "imaginator.build.request",
+    "Request": "imaginator.engine.request",
     "Store": "imaginator.store.store",
 }
 _Place = str | os.PathLike[str]
@@ -62,7 +62,7 @@ if not TYPE_CHECKING:  # Or a type checker would take any misspelt name.
 
     def __getattr__(name: str) -> object:
         if name == "events":
-            return importlib.import_module("imaginator.build.events")
+            return importlib.import_module("imaginator.engine.progress.events")
         if name in _HOMES:
             return getattr(importlib.import_module(_HOMES[name]), name)
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
@@ -77,8 +77,8 @@ def load_project(
     offline: bool = False,
 ) -> "Project":
     """`location` is a folder, or the URL of a git repository. Load it again to see later changes."""
-    from imaginator.manifest.project import Project
-    from imaginator.manifest.variables_file import read_secrets
+    from imaginator.manifest.project.project import Project
+    from imaginator.manifest.project.secrets import read_secrets
     from imaginator.memo import memo_in
 
     cache = default_cache() if cache_directory is None else Path(cache_directory)
@@ -103,7 +103,7 @@ def plan(
     project: "Project", store: "Store", request: "Request", listener: "events.Listener" = lambda event: None
 ) -> "list[Forecast]":
     """Says what `build` would do, parents first. For a project loaded offline, it asks no repository."""
-    from imaginator.build.plan import plan
+    from imaginator.engine.plan import plan
 
     request.check()
     return plan(project, store, _cache_of(project), request, listener, offline=project.is_offline)
@@ -118,7 +118,7 @@ def build(
     deadline: Deadline | None = None,
 ) -> "events.RunFinished":
     """Makes streams current. One that fails is in the result; an invalid project raises before any runs."""
-    from imaginator.build.run import build
+    from imaginator.engine.run import build
 
     request.check()
     return build(project, store, _cache_of(project), request, listener, deadline)
@@ -139,27 +139,27 @@ def export(
 ) -> list[str]:
     """Writes an image whole or not at all, and returns warnings. `passphrase` is asked if the key has one."""
     from imaginator.export import formats
-    from imaginator.export.order import Image, Options, Order, sources_of
+    from imaginator.export.request import ExportedImage, ExportOptions, ExportRequest, sources_of
 
     records = [store.find(name) for name in (image, *other_architectures)]
     place = Path(destination) if isinstance(destination, str | os.PathLike) else destination
-    format = formats.checked_format(place, format, Options())
+    format = formats.checked_format(place, format, ExportOptions())
     reads_sources = signing_key is not None or formats.FORMATS[format].reads_sources
     first, *others = [
-        Image(record, store.tree(record), sources_of(store, record) if reads_sources else ())
+        ExportedImage(record, store.tree(record), sources_of(store, record) if reads_sources else ())
         for record in records
     ]
-    order = Order(first, place, deadline or Deadline(), Options(size, tag, tuple(others)))
+    request = ExportRequest(first, place, deadline or Deadline(), ExportOptions(size, tag, tuple(others)))
     if signing_key is None:
-        return list(formats.write(order, format))
+        return list(formats.write(request, format))
 
-    from imaginator.export.provenance.keys import read_signer
-    from imaginator.export.provenance.signing import export_signed
+    from imaginator.export.provenance.envelope import read_signer
+    from imaginator.export.provenance.statement import export_signed
 
     def refuse() -> bytes:
         raise UsageError(f"{signing_key} is encrypted", "give its passphrase")
 
-    return list(export_signed(order, format, read_signer(Path(signing_key), passphrase or refuse)))
+    return list(export_signed(request, format, read_signer(Path(signing_key), passphrase or refuse)))
 
 
 def _cache_of(project: "Project") -> Path:

@@ -35,6 +35,10 @@ class Problem(NamedTuple):
         return {"severity": severity, "path": path, "line": line, "message": self.message, "hint": self.hint}
 
 
+class News(Problem):
+    """A warning that a run from cron prints too, though it keeps quiet about others."""
+
+
 class ImaginatorError(Exception):
     """The work failed."""
 
@@ -69,6 +73,13 @@ class InvalidProjectError(UsageError):
         super().__init__("\n".join(map(str, self.problems)))
 
 
+class TransientError(ImaginatorError):
+    """Another attempt may well succeed, so `retry` makes one."""
+
+    retry_after = 0
+    """The seconds that a server asks to be left alone."""
+
+
 class TreeError(ImaginatorError):
     """A path cannot be read or written in an image's tree."""
 
@@ -83,6 +94,10 @@ class ImageNotFoundError(StoreError):
 
 class ExportError(ImaginatorError):
     """An image cannot be written in that format or place."""
+
+
+class AuditError(ImaginatorError):
+    """Advisories cannot be read, or do not answer the question."""
 
 
 class SandboxError(ImaginatorError):

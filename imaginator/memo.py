@@ -8,14 +8,17 @@ import contextlib
 import functools
 import json
 import os
-import threading
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 from blake3 import blake3
 
+from imaginator.filesystem.atomic_file import replacing
+
 MAX_RESULTS = 20_000
+# Nothing that is remembered comes of these, and they are most of the files.
+_NEVER_RECALLED = {"__pycache__", "audit", "cli", "patch", "sandbox", "server", "srpc", "store"}
 
 
 class Memo:
@@ -36,9 +39,8 @@ class Memo:
         with contextlib.suppress(OSError):
             self._directory.mkdir(mode=0o700, parents=True, exist_ok=True)
             self._trim(self._directory)
-            unfinished = path.with_suffix(f".{os.getpid()}.{threading.get_ident()}")
-            unfinished.write_text(text)
-            unfinished.replace(path)
+            with replacing(path) as file:
+                file.write(text.encode())
         return json.loads(text)
 
     def _trim(self, directory: Path) -> None:
@@ -58,7 +60,7 @@ def memo_in(cache_directory: Path) -> Memo:
 def _code_identity() -> bytes:
     hasher = blake3()
     for folder, subfolders, names in os.walk(os.path.dirname(__file__)):
-        subfolders[:] = sorted(name for name in subfolders if name != "__pycache__")
+        subfolders[:] = sorted(name for name in subfolders if name not in _NEVER_RECALLED)
         for name in sorted(names):
             status = os.stat(f"{folder}/{name}")
             hasher.update(os.fsencode(f"{name} {status.st_size} {status.st_mtime_ns}\n"))

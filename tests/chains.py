@@ -2,7 +2,7 @@
 
 import subprocess
 
-from imaginator.export.order import Image
+from imaginator.export.request import ExportedImage
 from imaginator.image.editor import TreeEditor
 from imaginator.image.record import Record
 from tests.trees import MTIME, listing, read_tree
@@ -19,7 +19,7 @@ def image_of(tree, stream="app", source=None, *, second=0, arch="amd64", contain
         created=MTIME - 20 + second,
         **fields,
     )
-    return Image(record, tree, [*source.sources, source._replace(sources=())] if source else ())
+    return ExportedImage(record, tree, [*source.sources, source._replace(sources=())] if source else ())
 
 
 def chain_of(*trees):

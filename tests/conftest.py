@@ -8,6 +8,8 @@ import pytest
 from tests.sites import Site
 
 CHECKOUT = Path(__file__).parent.parent
+# No test may fetch OSV's public archive, which is what an audit does by default.
+os.environ["IMAGINATOR_OSV_ARCHIVE"] = "/nonexistent/osv"
 
 
 @pytest.fixture

@@ -13,7 +13,7 @@ import docker
 
 from imaginator.sandbox.supervisor import SYSTEM_PATH
 
-# In its own namespaces, so that no process or mount of the engine outlives it, nor it the test.
+# In its own namespaces, so that no process or mount of the daemon outlives it, nor it the test.
 _CONFINED = ("setpriv", "--pdeathsig", "KILL", "unshare", "--mount", "--pid", "--kill-child", "--mount-proc")
 # The shell stays, to reap orphans. A private /run hides the machine's containerd and plugins.
 _START = """
@@ -24,7 +24,7 @@ dockerd "$@" & wait $!
 """
 
 
-class Engine:
+class Dockerd:
     def __init__(self, folder):
         self.socket = folder / "docker.sock"
         self.data = folder / "data"
@@ -35,7 +35,7 @@ class Engine:
 
     @contextlib.contextmanager
     def open_to(self, uid):
-        """Lets that user reach the socket, and nothing else of the engine."""
+        """Lets that user reach the socket, and nothing else of the daemon."""
         self.socket.parent.chmod(0o711)
         os.chown(self.socket, uid, 0)
         try:
@@ -56,22 +56,22 @@ class Engine:
 
 @contextlib.contextmanager
 def running_dockerd(*options):
-    """Yields an `Engine`. `options` are further ones of dockerd."""
+    """Yields a `Dockerd`. `options` are further ones of dockerd."""
     # Not pytest's folder, whose name is too long for the path of a socket.
     folder = Path(tempfile.mkdtemp(prefix="dockerd-"))
     (folder / "daemon.json").write_text(
         f'{{"deprecated-key-path": "{folder}/key.json"}}' if _is_old() else "{}"
     )
-    engine = Engine(folder)
-    # Told to have no bridge, dockerd would delete that of the machine's own engine.
+    daemon = Dockerd(folder)
+    # Told to have no bridge, dockerd would delete that of the machine's own daemon.
     bridge = "docker0" if any(name == "docker0" for _, name in socket.if_nameindex()) else "none"
     arguments = [
-        *(f"--host={engine.url}", f"--config-file={folder}/daemon.json", f"--pidfile={folder}/pid"),
+        *(f"--host={daemon.url}", f"--config-file={folder}/daemon.json", f"--pidfile={folder}/pid"),
         *(f"--exec-root={folder}/run", f"--data-root={folder}/data", "--group=0"),
         *("--iptables=false", f"--bridge={bridge}", "--ip-forward=false", "--ip-masq=false"),
         *("--exec-opt=native.cgroupdriver=cgroupfs", *options),
     ]
-    with open(engine.log, "wb") as log:
+    with open(daemon.log, "wb") as log:
         process = subprocess.Popen(
             [*_CONFINED, "sh", "-c", _START, "sh", *arguments],
             stdin=subprocess.DEVNULL,
@@ -80,13 +80,13 @@ def running_dockerd(*options):
             env={"PATH": SYSTEM_PATH},
         )
     try:
-        _wait_until_ready(engine, process)
-        yield engine
+        _wait_until_ready(daemon, process)
+        yield daemon
     finally:
         with contextlib.suppress(OSError):
-            for container in engine.api.containers(all=True):
-                engine.api.remove_container(container["Id"], force=True)
-        engine.api.close()
+            for container in daemon.api.containers(all=True):
+                daemon.api.remove_container(container["Id"], force=True)
+        daemon.api.close()
         _stop(process)
         shutil.rmtree(folder, ignore_errors=True)
 
@@ -97,14 +97,14 @@ def _is_old():
     return int(version.split()[2].partition(".")[0]) < 23
 
 
-def _wait_until_ready(engine, process):
+def _wait_until_ready(daemon, process):
     give_up = time.monotonic() + 120
     while process.poll() is None and time.monotonic() < give_up:
         with contextlib.suppress(OSError):
-            engine.api.ping()
+            daemon.api.ping()
             return
         time.sleep(0.1)
-    raise RuntimeError(f"dockerd did not start:\n{engine.log.read_text()[-3000:]}")
+    raise RuntimeError(f"dockerd did not start:\n{daemon.log.read_text()[-3000:]}")
 
 
 def _stop(process):

@@ -6,11 +6,11 @@ import subprocess
 import sys
 from pathlib import Path
 
-from imaginator.build import events
-from imaginator.build.request import Request
-from imaginator.build.run import build
-from imaginator.manifest.project import Project
-from imaginator.manifest.secrets import Secrets
+from imaginator.engine.progress import events
+from imaginator.engine.request import Request
+from imaginator.engine.run import build
+from imaginator.manifest.project.project import Project
+from imaginator.manifest.project.secrets import Secrets
 from imaginator.memo import memo_in
 from imaginator.store.store import Store
 

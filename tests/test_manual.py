@@ -11,9 +11,9 @@ import click
 import pytest
 
 from imaginator import __version__
-from imaginator.build.selection import automatic_streams
 from imaginator.cli.main import command_line
-from imaginator.manifest.project import Project
+from imaginator.engine.graph.graph import automatic_streams
+from imaginator.manifest.project.project import Project
 from scripts.set_up import TARGETS
 from tests.conftest import CHECKOUT
 from tests.manual import PAGES, README, anchors_of, code_of, commands_in, fences_of, links_of
@@ -118,7 +118,7 @@ def test_links_and_anchors_resolve(page):
 
 def test_the_modules_that_the_architecture_names_exist():
     named = re.findall(r"(?m)^[\w/]+(?:/|[.]py)$", code_of(CHECKOUT / "docs/architecture.md", "code_inline"))
-    assert "build/recipe.py" in named
+    assert "engine/steps/recipe.py" in named
     missing = {name for name in named if not any(CHECKOUT.glob(f"imaginator/**/{name}"))}
     assert missing == set()
 

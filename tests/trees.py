@@ -6,7 +6,7 @@ import struct
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 
-from imaginator.disk.reading import entry_of, hash_chunks, read_chunks, read_xattrs
+from imaginator.filesystem.reading import entry_of, hash_chunks, read_chunks, read_xattrs
 from imaginator.image import paths
 from imaginator.image.editor import TreeEditor
 from imaginator.image.entry import Entry, Kind, empty_directory

@@ -14,47 +14,52 @@ import click
 
 from imaginator import __version__
 from imaginator.cli.invocation import Invocation
-from imaginator.cli.text import say
+from imaginator.cli.views.text import say
 from imaginator.directories import default_cache, default_project, default_store
 from imaginator.errors import CancelledError, ImaginatorError, InvalidProjectError
 
-# Each command's module is imported only when it is used.
+# Each command, and the folder of cli/commands that has its module, which is imported only when it is used.
 COMMANDS = {
-    "init": "starting",
-    "schema": "starting",
-    "completion": "completion",
-    "doctor": "diagnosing",
-    "validate": "authoring",
-    "streams": "authoring",
-    "graph": "authoring",
-    "plan": "planning",
-    "build": "building",
-    "lock": "building",
-    "shell": "diagnosing",
-    "import": "importing",
-    "images": "inspecting",
-    "show": "inspecting",
-    "log": "inspecting",
-    "ls": "browsing",
-    "cat": "browsing",
-    "diff": "browsing",
-    "find": "browsing",
-    "push": "replicating",
-    "pull": "replicating",
-    "expire": "keeping",
-    "delete": "keeping",
-    "gc": "keeping",
-    "verify": "keeping",
-    "export": "shipping",
-    "verify-provenance": "shipping",
-    "publish": "publishing",
-    "resolve": "publishing",
-    "promote": "publishing",
-    "prune": "publishing",
-    "patch": "patching",
-    "serve": "serving",
-    "worker": "working",
-    "token": "tokens",
+    "init": "project",
+    "schema": "project",
+    "completion": "project",
+    "doctor": "project",
+    "validate": "project",
+    "streams": "project",
+    "graph": "project",
+    "plan": "project",
+    "build": "project",
+    "lock": "project",
+    "shell": "project",
+    "import": "images",
+    "images": "images",
+    "show": "images",
+    "log": "images",
+    "ls": "images",
+    "cat": "images",
+    "diff": "images",
+    "du": "images",
+    "find": "images",
+    "outdated": "images",
+    "audit": "images",
+    "push": "store",
+    "pull": "store",
+    "channel": "store",
+    "revoke": "store",
+    "expire": "store",
+    "delete": "store",
+    "gc": "store",
+    "verify": "store",
+    "export": "releases",
+    "verify-provenance": "releases",
+    "publish": "releases",
+    "resolve": "releases",
+    "promote": "releases",
+    "prune": "releases",
+    "patch": "releases",
+    "serve": "server",
+    "worker": "server",
+    "token": "server",
 }
 
 
@@ -65,9 +70,9 @@ class _Commands(click.Group):
     def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
         if cmd_name not in COMMANDS:
             return None
-        module = importlib.import_module(f"imaginator.cli.{COMMANDS[cmd_name]}")
-        function = f"{cmd_name}_" if keyword.iskeyword(cmd_name) else cmd_name.replace("-", "_")
-        return _completing(getattr(module, function))
+        name = f"{cmd_name}_" if keyword.iskeyword(cmd_name) else cmd_name.replace("-", "_")
+        module = importlib.import_module(f"imaginator.cli.commands.{COMMANDS[cmd_name]}.{name}")
+        return _completing(getattr(module, name))
 
     def resolve_command(
         self, ctx: click.Context, args: list[str]
@@ -100,7 +105,7 @@ class _Commands(click.Group):
 
 def _completing(command: click.Command) -> click.Command:
     if "_IMAGINATOR_COMPLETE" in os.environ:
-        from imaginator.cli.completion import attach_completers
+        from imaginator.cli.completers import attach_completers
 
         attach_completers(command)
     return command

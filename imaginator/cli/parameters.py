@@ -1,11 +1,14 @@
 """Options that several commands share."""
 
-from collections.abc import Sequence
+from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
 import click
 
+from imaginator.directories import default_state
 from imaginator.errors import UsageError
+from imaginator.sandbox.runtimes import RUNTIMES
 from imaginator.units import parse_duration
 
 
@@ -28,18 +31,6 @@ class Name(click.ParamType[str]):
         return value.rstrip("/") or value
 
 
-def _variables(context: click.Context, parameter: click.Parameter, settings: Sequence[str]) -> dict[str, str]:
-    from imaginator.manifest.variables import is_variable_name
-
-    variables = {}
-    for setting in settings:
-        name, equals, value = setting.partition("=")
-        if not equals or not is_variable_name(name):
-            raise click.BadParameter(f"{setting!r} is not NAME=value, with a name of letters, digits and _")
-        variables[name] = value
-    return variables
-
-
 def known_arch(context: click.Context, parameter: click.Parameter, name: str | None) -> str | None:
     from imaginator.manifest.names import go_arch
 
@@ -49,21 +40,22 @@ def known_arch(context: click.Context, parameter: click.Parameter, name: str | N
         raise click.BadParameter(f"{error.message}: {error.hint}") from None
 
 
-def _ref(context: click.Context, parameter: click.Parameter, ref: str | None) -> str:
-    if ref and (not ref.isprintable() or ref.startswith("-")):
-        raise click.BadParameter(f"{ref!r} cannot name a branch, tag or commit")
-    return ref or ""
-
-
 def _variables_file(context: click.Context, parameter: click.Parameter, path: Path | None) -> None:
     if path and context.obj:
         context.obj = context.obj._replace(variables_file=path)
 
 
-streams_argument = click.argument("names", metavar="[STREAM]...", nargs=-1, type=Name())
-variables_option = click.option(
-    "--var", "variables", metavar="NAME=VALUE", multiple=True, callback=_variables, help="Set a variable."
-)
+def not_blank(context: click.Context, parameter: click.Parameter, text: str | None) -> str | None:
+    """An empty one is most likely a shell variable that was not set."""
+    if text is not None and not (text.strip() and text.isprintable()):
+        raise click.BadParameter("it is empty, or has a control character")
+    return text
+
+
+def text_option(*names: str, **settings: Any) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
+    return click.option(*names, callback=not_blank, **settings)
+
+
 variables_file_option = click.option(
     "--variables-file",
     type=Path,
@@ -78,16 +70,32 @@ arch_option = click.option(
     callback=known_arch,
     help="amd64, arm64 or another of Go's names. Default: the host's.",
 )
-ref_option = click.option(
-    "--ref", metavar="REF", callback=_ref, help="Read the named streams from this branch, tag or commit."
-)
-manifest_option = click.option(
-    "--manifest", type=Path, metavar="DIR", help="Take the one named stream from this folder."
-)
 runtime_option = click.option(
     "--runtime",
-    type=click.Choice(["native", "docker"]),
+    type=click.Choice(list(RUNTIMES)),
     envvar="IMAGINATOR_RUNTIME",
     help="What runs the steps. Default: native where it works, else Docker.",
 )
+verbose_option = click.option("-v", "--verbose", is_flag=True, help="Show the output of every step.")
 json_option = click.option("--json", "as_json", is_flag=True, help="Print JSON.")
+images_argument = click.argument("images", type=Name(), metavar="IMAGE...", nargs=-1, required=True)
+no_sources_option = click.option(
+    "--no-sources", is_flag=True, help="Leave out the images that these were built on."
+)
+state_option = click.option(
+    "--state-dir",
+    "state_directory",
+    type=Path,
+    metavar="DIR",
+    envvar="IMAGINATOR_STATE_DIR",
+    default=default_state,
+    help="The server's tokens, queue and logs. Default: $XDG_STATE_HOME/imaginator.",
+)
+in_option = click.option("--in", "target", required=True, metavar="TARGET", help="A name in PublishTargets.")
+dry_run_option = click.option("--dry-run", is_flag=True, help="Say what would happen, and change nothing.")
+region_option = click.option(
+    "--region", "regions", metavar="REGION", multiple=True, help="ubuntu: only this one. It may be repeated."
+)
+class_option = text_option(
+    "--class", "release_class", metavar="CLASS", help="ubuntu: daily, alphaN, beta, rc, release or sandbox."
+)

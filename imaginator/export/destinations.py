@@ -9,11 +9,13 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import BinaryIO
 
-from imaginator.disk.directories import make_plain_directory, remove_trees
-from imaginator.disk.reading import read_xattrs
 from imaginator.errors import ExportError, UsageError
 from imaginator.export.acls import ACCESS_ACL, DEFAULT_ACL
+from imaginator.filesystem.atomic_file import replacing
+from imaginator.filesystem.directories import make_plain_directory, remove_trees
+from imaginator.filesystem.reading import read_xattrs
 
+_UNFINISHED = ".imaginator-export-"
 _HINTS: dict[int | None, str] = {
     errno.ENOENT: "make its directory first",
     errno.ENOSPC: "free some space, or export to another disk",
@@ -42,7 +44,9 @@ def new_file(destination: Path | BinaryIO) -> Iterator[Callable[[bytes], object]
             with destination.open("wb" if destination.is_block_device() else "ab") as file:
                 yield file.write
         else:
-            with _replacement_for(Path(os.path.realpath(destination))) as file:
+            with replacing(Path(os.path.realpath(destination)), _UNFINISHED) as file:
+                with contextlib.suppress(FileNotFoundError, PermissionError):
+                    os.fchmod(file.fileno(), destination.stat().st_mode & 0o777)
                 yield file.write
 
 
@@ -141,34 +145,6 @@ def is_replaceable(path: Path) -> bool:
 
 
 @contextlib.contextmanager
-def _replacement_for(path: Path) -> Iterator[BinaryIO]:
-    unfinished = _unfinished_in(path.parent)
-    try:
-        nameless = _open_nameless(path.parent)
-        with open(nameless, "wb") if nameless is not None else open(unfinished, "xb") as file:
-            with contextlib.suppress(FileNotFoundError, PermissionError):
-                os.fchmod(file.fileno(), path.stat().st_mode & 0o777)
-            yield file
-            file.flush()
-            if nameless is not None:
-                # Python follows the link only if it is given a directory, which an absolute path ignores.
-                os.link(f"/proc/self/fd/{nameless}", unfinished, src_dir_fd=nameless)
-        unfinished.replace(path)
-    except BaseException:
-        with contextlib.suppress(OSError):
-            unfinished.unlink()
-        raise
-
-
-def _open_nameless(folder: Path) -> int | None:
-    """Not even SIGKILL leaves such a file behind. Some file systems have none."""
-    try:
-        return os.open(folder, os.O_WRONLY | os.O_TMPFILE, 0o666) if os.path.isdir("/proc/self/fd") else None
-    except OSError:
-        return None
-
-
-@contextlib.contextmanager
 def _borrowed(directory: Path) -> Iterator[None]:
     """Makes an empty directory private. After a failure it is empty again, and as it was."""
     _check_empty(directory)
@@ -201,7 +177,7 @@ def _check_empty(directory: Path) -> None:
 
 
 def _unfinished_in(folder: Path) -> Path:
-    return folder / f".imaginator-export-{os.urandom(8).hex()}"
+    return folder / f"{_UNFINISHED}{os.urandom(8).hex()}"
 
 
 @contextlib.contextmanager

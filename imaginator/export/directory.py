@@ -4,10 +4,10 @@ import errno
 import os
 from pathlib import Path
 
-from imaginator.disk.writing import TreeWriter
 from imaginator.errors import ExportError
 from imaginator.export.destinations import new_directory
-from imaginator.export.order import Order
+from imaginator.export.request import ExportRequest
+from imaginator.filesystem.writing import TreeWriter
 from imaginator.image import paths
 
 _USE_TAR = "export a tar, which holds them all and needs no privileges"
@@ -20,8 +20,8 @@ _CAUSES: dict[int | None, str] = {
 }
 
 
-def export(order: Order) -> None:
-    (record, tree, _), destination, deadline, _ = order
+def export(request: ExportRequest) -> None:
+    (record, tree, _), destination, deadline, _ = request
     if os.geteuid() != 0 and isinstance(destination, Path):
         raise ExportError(
             "only root can export a directory: the owners of its files, and its devices, need root",

@@ -1,4 +1,4 @@
-"""The export formats. Each is a module with a function `export(order)`, which may return warnings."""
+"""The export formats. Each is a module with a function `export(request)`, which may return warnings."""
 
 import importlib
 import os
@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import BinaryIO, NamedTuple
 
 from imaginator.errors import UsageError
-from imaginator.export.order import NO_OPTIONS, Options, Order
+from imaginator.export.request import NO_OPTIONS, ExportOptions, ExportRequest
 
 
 class Format(NamedTuple):
@@ -15,9 +15,9 @@ class Format(NamedTuple):
     """Imported only when it is used."""
     endings: tuple[str, ...] = ()
     options: tuple[str, ...] = ()
-    """The fields of `Options` that it takes."""
+    """The fields of `ExportOptions` that it takes."""
     arguments: tuple[str, ...] = ()
-    """Follow the order, where one module writes several formats."""
+    """Follow the request, where one module writes several formats."""
     is_directory: bool = False
     reads_sources: bool = False
     """If not, it can be written however damaged the source images are."""
@@ -35,23 +35,23 @@ FORMATS = {
         "imaginator.export.oci.layout", (), _CONTAINER_OPTIONS, is_directory=True, reads_sources=True
     ),
     "oci-archive": Format(
-        "imaginator.export.oci.archive", (".oci.tar",), _CONTAINER_OPTIONS, reads_sources=True
+        "imaginator.export.oci.layout", (".oci.tar",), _CONTAINER_OPTIONS, ("archive",), reads_sources=True
     ),
-    "raw": Format("imaginator.export.disks.raw", (".raw", ".img"), ("size",)),
-    "qcow2": Format("imaginator.export.disks.qcow2", (".qcow2",), ("size",)),
+    "raw": Format("imaginator.export.disks.disk", (".raw", ".img"), ("size",), ("raw",)),
+    "qcow2": Format("imaginator.export.disks.disk", (".qcow2",), ("size",), ("qcow2",)),
     "spdx": Format("imaginator.export.sbom.spdx", (".spdx.json",)),
     "cyclonedx": Format("imaginator.export.sbom.cyclonedx", (".cdx.json",)),
 }
 _OPTION_NAMES = {"size": "--size", "tag": "--tag", "other_architectures": "more than one image"}
 
 
-def write(order: Order, format: str | None) -> Sequence[str]:
+def write(request: ExportRequest, format: str | None) -> Sequence[str]:
     """Writes the image whole or not at all, and returns warnings. A stream is flushed and left open."""
-    chosen = FORMATS[checked_format(order.destination, format, order.options)]
-    return importlib.import_module(chosen.module).export(order, *chosen.arguments) or ()
+    chosen = FORMATS[checked_format(request.destination, format, request.options)]
+    return importlib.import_module(chosen.module).export(request, *chosen.arguments) or ()
 
 
-def checked_format(destination: Path | BinaryIO, format: str | None, options: Options) -> str:
+def checked_format(destination: Path | BinaryIO, format: str | None, options: ExportOptions) -> str:
     name = format_for(destination) if format is None else format
     if name not in FORMATS:
         raise UsageError(f'"{name}" is not an export format', hint=f"the formats are {', '.join(FORMATS)}")
@@ -73,7 +73,7 @@ def format_for(destination: Path | BinaryIO) -> str:
     )
 
 
-def _check_options(name: str, options: Options) -> None:
+def _check_options(name: str, options: ExportOptions) -> None:
     for option, value in options._asdict().items():
         if value != getattr(NO_OPTIONS, option) and option not in FORMATS[name].options:
             takers = [other for other, format in FORMATS.items() if option in format.options]

@@ -48,6 +48,24 @@ class Difference(NamedTuple):
         return {"name": self.name, "change": _change(self.old, self.new), "old": self.old, "new": self.new}
 
 
+class Totals(NamedTuple):
+    old_size: int
+    new_size: int
+    packages: Mapping[str, int]
+    """How many were added, removed and changed."""
+    files: Mapping[str, int]
+
+
+def totals_of(
+    old: Record, new: Record, packages: Iterable[Difference], files: Iterable[FileDifference]
+) -> Totals:
+    def counted(items: Iterable[Difference | FileDifference]) -> dict[str, int]:
+        counts = Counter(_change(item.old, item.new) for item in items)
+        return {change: counts[change] for change in ("added", "removed", "changed")}
+
+    return Totals(old.root.size, new.root.size, counted(packages), counted(files))
+
+
 def _change(old: object, new: object) -> str:
     return "added" if old is None else "removed" if new is None else "changed"
 

@@ -99,7 +99,7 @@ class TreeEditor:
         if entry.is_directory:
             self._open(path).entry = entry
             return
-        for name in self._link_groups()[entry.link_group] if entry.link_group else [path]:
+        for name in self.link_groups()[entry.link_group] if entry.link_group else [path]:
             self._set(name, entry)
 
     def remove(self, path: bytes) -> None:
@@ -124,6 +124,13 @@ class TreeEditor:
         """Makes the directories above `path`, and returns its real path. Its last name is not followed."""
         directory, name = paths.split(self.resolve(path, follow_last=False))
         return paths.join(self.make_directories(directory), name)
+
+    def link_groups(self) -> dict[bytes, dict[bytes, Entry]]:
+        """Each group keeps its old name until `finish`."""
+        groups: dict[bytes, dict[bytes, Entry]] = defaultdict(dict)
+        for path, entry in self._linked(paths.ROOT, self._root):
+            groups[entry.link_group][path] = entry
+        return groups
 
     def finish(self) -> Tree:
         if self._links_changed:
@@ -163,15 +170,9 @@ class TreeEditor:
         else:
             yield path, node
 
-    def _link_groups(self) -> dict[bytes, dict[bytes, Entry]]:
-        groups: dict[bytes, dict[bytes, Entry]] = defaultdict(dict)
-        for path, entry in self._linked(paths.ROOT, self._root):
-            groups[entry.link_group][path] = entry
-        return groups
-
     def _rename_link_groups(self) -> None:
         """A group is named after its first path, so that equal trees have equal digests."""
-        for group, members in self._link_groups().items():
+        for group, members in self.link_groups().items():
             first = min(members, key=paths.names_in) if len(members) > 1 else b""
             if first != group:
                 for path, entry in members.items():

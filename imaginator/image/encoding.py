@@ -19,6 +19,7 @@ from imaginator.image.entry import Entry, Kind
 from imaginator.image.objects import DIGEST_SIZE, Digest, directory_digest
 
 _HEAD = struct.Struct("<cHIIqQHHHH")
+_MTIME_AT, _NO_MTIME = struct.calcsize("<cHII"), bytes(8)
 _XATTR = struct.Struct("<HI")
 _DEVICE = struct.Struct("<II")
 _DIRECTORY = struct.Struct("<32s32sQQ")
@@ -28,8 +29,16 @@ _KINDS = {kind.value: kind for kind in Kind}
 def seal_directory(directory: Entry, children: Mapping[bytes, Entry]) -> tuple[Entry, bytes]:
     """Returns `directory` with its digests and totals set to those of `children`, and its object."""
     ordered = sorted(children.items())
-    encoded = b"".join([encode_entry(name, entry) for name, entry in ordered])
-    timeless = b"".join([encode_entry(name, entry, mtimes=False) for name, entry in ordered])
+    parts = [encode_entry(name, entry) for name, entry in ordered]
+    encoded = b"".join(parts)
+    timeless = b"".join(
+        [
+            encode_entry(name, entry, mtimes=False)
+            if entry.kind is Kind.DIRECTORY
+            else part[:_MTIME_AT] + _NO_MTIME + part[_MTIME_AT + len(_NO_MTIME) :]
+            for part, (name, entry) in zip(parts, ordered, strict=True)
+        ]
+    )
     entries = children.values()
     sealed = directory._replace(
         digest=directory_digest(encoded),

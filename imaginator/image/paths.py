@@ -4,6 +4,7 @@ from collections.abc import Callable
 
 from imaginator.errors import TreeError
 from imaginator.image.entry import Entry
+from imaginator.quoting import printable
 
 ROOT = b"/"
 MAX_DEPTH = 200
@@ -33,12 +34,6 @@ def is_within(path: bytes, directory: bytes) -> bool:
 def shown(path: bytes) -> str:
     """For messages: bytes that are not UTF-8, and control characters, are escaped."""
     return printable(path.decode(errors="backslashreplace"))
-
-
-def printable(text: str) -> str:
-    if text.isprintable():
-        return text
-    return "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in text)
 
 
 def check_depth(path: bytes) -> None:

@@ -11,6 +11,8 @@ from imaginator.image.objects import Digest
 from imaginator.image.patching import ComputedFile, Trigger
 
 NOTHING: Mapping[str, Any] = MappingProxyType({})
+USUAL_BRANCHES = ("main", "master", "trunk")
+"""Taken for the default branch, where git does not say which that is."""
 
 
 class Package(NamedTuple):
@@ -34,6 +36,21 @@ class Origin(NamedTuple):
     commit: str
     dirty: bool
     """Whether the manifest's files differed from those of the commit."""
+
+
+class Downloaded(NamedTuple):
+    url: str
+    """Without a login or a query. For a file of the repository, its path there."""
+    sha256: str
+    to: str
+
+
+class Donor(NamedTuple):
+    """An image that `CopyFrom` took files from."""
+
+    name: str
+    tree: str
+    """The digest, in hex."""
 
 
 class Record(NamedTuple):
@@ -63,11 +80,19 @@ class Record(NamedTuple):
     """The Unix time at which the image was last known to match the package repositories."""
     origin: Origin | None = None
     """That of the build which stored the image: a later commit may well give the same one."""
+    trial: str | None = None
+    """Why the build which stored it was a trial, or empty. None in a draft, and from before trials."""
 
     # The store sets the rest.
     name: str = ""
     created: int = 0
     log: Digest = b""
+
+    evidence: str = ""
+    """What it takes to confirm the image without a cache. Like `inputs`, each confirmation replaces it."""
+    downloads: tuple[Downloaded, ...] = ()
+    copied_from: tuple[Donor, ...] = ()
+    """As for `origin`, those of the build which stored the image: later ones may have the same files."""
 
     @property
     def digest(self) -> Digest:
@@ -77,9 +102,32 @@ class Record(NamedTuple):
     def versions(self) -> dict[str, str]:
         return {package.name: package.version for package in self.packages}
 
+    @property
+    def why_trial(self) -> str:
+        """As it was built: the stream's journal may have adopted it since."""
+        if self.trial is not None:
+            return self.trial
+        branch = self.origin.branch if self.origin else ""
+        is_topic = branch not in ("", *USUAL_BRANCHES)
+        return ", ".join([*[f"branch {branch}"] * is_topic, *map("=".join, self.variables.items())])
+
+    @property
+    def is_branch_trial(self) -> bool:
+        return self.why_trial.startswith(("branch ", "ref "))
+
     def is_same_image(self, other: "Record") -> bool:
         """Whether the tree and the metadata are equal, whenever and however each was made."""
-        stamps = ("inputs", "confirmed", "origin", "name", "created", "log")
+        stamps: tuple[str, ...] = (
+            "inputs",
+            "confirmed",
+            "origin",
+            "trial",
+            "name",
+            "created",
+            "log",
+            "evidence",
+        )
+        stamps += ("copied_from",)
         return self._replace(**{field: getattr(other, field) for field in stamps}) == other
 
     def to_json(self) -> dict[str, Any]:
@@ -107,6 +155,11 @@ class Record(NamedTuple):
             "origin": None if self.origin is None else self.origin._asdict(),
             "root": encode_entry(b"", self.root).hex(),
             "log": self.log.hex(),
+            # A draft's JSON is part of `inputs`, which must stay as earlier releases had it.
+            **({} if self.trial is None else {"trial": self.trial}),
+            **({"evidence": self.evidence} if self.evidence else {}),
+            **({"downloads": [it._asdict() for it in self.downloads]} if self.downloads else {}),
+            **({"copied_from": [it._asdict() for it in self.copied_from]} if self.copied_from else {}),
         }
 
     @classmethod
@@ -130,9 +183,15 @@ class Record(NamedTuple):
             inputs=fields["inputs"],
             confirmed=datetime.fromisoformat(fields["confirmed"]).timestamp(),
             origin=Origin(*(origin[key] for key in Origin._fields)) if origin else None,
+            trial=fields.get("trial"),
             name=fields["name"],
             created=int(datetime.fromisoformat(fields["created"]).timestamp()),
             log=bytes.fromhex(fields["log"]),
+            evidence=fields.get("evidence", ""),
+            downloads=tuple(
+                Downloaded(it["url"], it["sha256"], it["to"]) for it in fields.get("downloads", ())
+            ),
+            copied_from=tuple(Donor(it["name"], it["tree"]) for it in fields.get("copied_from", ())),
         )
 
 

@@ -1,8 +1,9 @@
 """The values that a project's files become. Variables in them are not yet expanded."""
 
+import os
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 from imaginator.errors import Location
 from imaginator.image.patching import ComputedFile, Trigger
@@ -47,10 +48,18 @@ class PublishTarget(NamedTuple):
     """Whether the command spelled it out, in place of naming one of the settings."""
 
 
+class ParentRemote(NamedTuple):
+    streams: str
+    """A glob."""
+    url: str
+    keys: tuple[Path, ...] = ()
+
+
 class Settings(NamedTuple):
     """What applies to every stream."""
 
     bind_mounts: tuple[str, ...] = ()
+    host_ports: tuple[int, ...] = ()
     cache: CacheMount | None = None
     auto_rebuild: tuple[str, ...] = ()
     quick_links: tuple[tuple[str, str], ...] = ()
@@ -59,8 +68,19 @@ class Settings(NamedTuple):
     publish_targets: Mapping[str, PublishTarget] = NOTHING
     keep_rules: tuple[tuple[str, int], ...] = ()
     """A glob over stream names, and how many of each one's images to keep."""
+    keep_releases_for: float = 30 * 86400.0
+    """Seconds for which `gc` spares an image after a channel or a target has moved on from it."""
+    parent_remotes: tuple[ParentRemote, ...] = ()
+    trusted_keys: tuple[Path, ...] = ()
     patching: Mapping[str, Any] = NOTHING
     """The `Patching` table, as its schema spells it."""
+    dominator: Mapping[str, str] = NOTHING
+    """The `Dominator` table, with absolute paths."""
+    audit: Mapping[str, Any] = NOTHING
+    """The `Audit` table, likewise."""
+    check_for_updates: bool = True
+    source_lag: Mapping[str, float] = NOTHING
+    """For how many seconds each source that it names may be down."""
 
 
 class Script(NamedTuple):
@@ -85,6 +105,34 @@ class SourceImage(NamedTuple):
     build_variables: Mapping[str, str] = NOTHING
     tags_to_match: Mapping[str, tuple[str, ...]] = NOTHING
     commit: str = ""
+    key: str = "SourceImage"
+    """What messages call it."""
+
+
+class Copy(NamedTuple):
+    """An item of `CopyFrom`."""
+
+    image: str
+    path: str
+    to: str
+    location: Location
+
+
+class Download(NamedTuple):
+    url: str
+    sha256: str | Mapping[str, str]
+    """One digest, or one for each architecture."""
+    to: str
+    mode: int | None
+    unpacks: bool
+    location: Location
+
+
+class BuildPath(NamedTuple):
+    """An item of `BuildFiles`."""
+
+    path: str
+    location: Location
 
 
 class Metadata(NamedTuple):
@@ -133,8 +181,31 @@ class Bootstrap(NamedTuple):
         return (*self.command, *(field for field in fields if isinstance(field, str)))
 
 
+ScriptReuse = Literal["auto", "inputs", "age"]
+
+
+class Reuse(NamedTuple):
+    """When steps run again. None of it is part of a key."""
+
+    max_step_age: float = 7 * 24 * 3600.0
+    volatile_paths: tuple[str, ...] = (
+        "/var/log/.",
+        "/var/cache/(fontconfig|ldconfig|man)(/|$)",
+        "/var/cache/apt/[^/]+[.]bin$",
+        "/var/(cache/debconf|lib/dpkg)/[^/]+-old$",
+        "/var/lib/dnf/history[.]sqlite",
+        "(/root)?/[.](cache/pip|npm/_cacache|npm/_logs|npm/_update-notifier-last-checked|wget-hsts)(/|$)",
+    )
+    scripts: Mapping[str, ScriptReuse] = NOTHING
+    """By name, with or without the folder. The empty name stands for all the others."""
+
+    def of(self, folder: str, script: str) -> ScriptReuse:
+        names = (f"{folder}/{script}", script, "")
+        return next((self.scripts[name] for name in names if name in self.scripts), "auto")
+
+
 class Manifest(NamedTuple):
-    """A stream that builds on another. Its file trees are read later, by `imaginator.manifest.trees`."""
+    """A stream that builds on another. Its file trees are read later, by `stream/trees.py`."""
 
     stream: str
     location: Location
@@ -155,6 +226,10 @@ class Manifest(NamedTuple):
     secrets: tuple[str, ...]
     test_timeout: float
     build_timeout: float
+    host_ports: tuple[int, ...] = ()
+    resets_identity: bool = False
+    accepted_identity: tuple[str, ...] = ()
+    reuse: Reuse = Reuse()
     root: Path | None = None
     """The folder that no link of the manifest may lead out of. None for `directory` itself."""
     origin: Origin | None = None
@@ -163,6 +238,18 @@ class Manifest(NamedTuple):
     """The names in its `ManifestUrl` and `ManifestDirectory`."""
     memo: Memo | None = None
     """Remembers what its large files hold."""
+    copies: tuple[Copy, ...] = ()
+    downloads: tuple[Download, ...] = ()
+    build_paths: tuple[BuildPath, ...] = ()
+
+    @property
+    def top(self) -> Path:
+        """Of its repository, as far as it may read that."""
+        return self.root or Path(os.path.realpath(self.directory))
+
+    @property
+    def upgrades(self) -> bool:
+        return bool(self.packages or self.metadata.extra.get("Upgrade"))
 
 
 Stream = Bootstrap | Manifest

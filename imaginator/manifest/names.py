@@ -5,10 +5,9 @@ import re
 from collections.abc import Iterable
 
 from imaginator.errors import UsageError
-from imaginator.image.paths import printable as printable
+from imaginator.quoting import quoted
 
 MAX_NAME_BYTES = 255
-_MAX_QUOTED = 120
 _IMAGE_TIME = r"\d{4}-\d\d-\d\d:\d\d:\d\d:\d\d(\.\d+)?"
 _GO_ARCHITECTURES = {
     "x86_64": "amd64",
@@ -33,6 +32,7 @@ ARCHITECTURES = (
     "riscv64",
     "s390x",
 )
+_DEBIAN = {"386": "i386", "arm": "armhf", "mips64le": "mips64el", "ppc64le": "ppc64el"}
 
 
 def go_arch(name: str) -> str:
@@ -97,11 +97,6 @@ def did_you_mean(name: str | None) -> str | None:
     return None if name is None else f"did you mean {quoted(name)}?"
 
 
-def quoted(text: str) -> str:
-    """A user's text, fit for one line of a message."""
-    return f'"{printable(text[:_MAX_QUOTED])}{"..." if len(text) > _MAX_QUOTED else ""}"'
-
-
 def _letters(word: str) -> str:
     return "".join(filter(str.isalnum, word.lower()))
 
@@ -113,3 +108,12 @@ def _one_edit_apart(left: str, right: str) -> bool:
         left, right = left[1:], right[1:]
     swapped = left[:2] == right[:2][::-1] and left[2:] == right[2:]
     return swapped or left[1:] in (right, right[1:]) or left == right[1:]
+
+
+def debian_arch(arch: str) -> str:
+    """Debian's name for it. A record has Go's."""
+    return _DEBIAN.get(arch, arch)
+
+
+def from_debian_arch(name: str) -> str:
+    return next((arch for arch, debian in _DEBIAN.items() if debian == name), name)

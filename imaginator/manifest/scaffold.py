@@ -10,12 +10,13 @@ from pathlib import Path
 from typing import NamedTuple
 
 from imaginator.errors import UsageError
-from imaginator.manifest.discovery import Folders
-from imaginator.manifest.layout import OWN_FOLDERS, holds_manifest
-from imaginator.manifest.names import closest, did_you_mean, name_fault, printable, quoted
-from imaginator.manifest.project import Project
+from imaginator.manifest.names import closest, did_you_mean, name_fault
+from imaginator.manifest.project.discovery import Folders
+from imaginator.manifest.project.project import Project
+from imaginator.manifest.project.settings import SETTINGS_FILE
 from imaginator.manifest.reading.reader import Reader
-from imaginator.manifest.settings import SETTINGS_FILE
+from imaginator.manifest.stream.layout import OWN_FOLDERS, holds_manifest
+from imaginator.quoting import printable, quoted
 
 DEFAULT_BOOTSTRAP = "bootstrap/debian-12"
 FIRST_STREAM = "app/hello"

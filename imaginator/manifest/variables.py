@@ -2,20 +2,22 @@
 
 import contextlib
 import functools
+import itertools
 import os
 import posixpath
 import re
 from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
+from typing import Any
 
-from imaginator.disk.reading import read_chunks
 from imaginator.errors import UsageError
-from imaginator.manifest import large_files
-from imaginator.manifest.layout import SCRIPT_FOLDERS, TREES, holds_manifest
+from imaginator.filesystem.reading import read_chunks
 from imaginator.manifest.model import Bootstrap, Manifest, Stream
 from imaginator.manifest.reading.formats import IDENTIFIER, MAX_VARIABLE_BYTES
 from imaginator.manifest.reading.nodes import MAX_FILE_BYTES
 from imaginator.manifest.reading.text import wide_encoding
+from imaginator.manifest.stream import large_files
+from imaginator.manifest.stream.layout import SCRIPT_FOLDERS, TREES, holds_manifest
 
 _BOUND = "(-?[0-9]{1,9})?"
 _REFERENCE = re.compile(rf"\$(?:({IDENTIFIER})|\{{({IDENTIFIER})(?:\[(.){_BOUND}:{_BOUND}\])?\}})")
@@ -25,7 +27,7 @@ def is_variable_name(name: str) -> bool:
     return re.fullmatch(IDENTIFIER, name) is not None
 
 
-def expand(text: str, variables: Mapping[str, str]) -> str:
+def expand(text: str, variables: Mapping[str, str], *, keep_unknown: bool = False) -> str:
     """Replaces `$NAME`, `${NAME}` and `${NAME[/1:-1]}`, once. Any other dollar sign stays, for a shell."""
 
     room = MAX_VARIABLE_BYTES
@@ -33,6 +35,8 @@ def expand(text: str, variables: Mapping[str, str]) -> str:
     def value_of(reference: re.Match[str]) -> str:
         nonlocal room
         bare, braced, separator, start, end = reference.groups()
+        if keep_unknown and (bare or braced) not in variables:
+            return reference[0]
         value = variables.get(bare or braced, "")
         # Along a chain of streams, "$A$A" would double at each link.
         if (room := room - len(value)) < 0:
@@ -46,6 +50,24 @@ def expand(text: str, variables: Mapping[str, str]) -> str:
         return str(separator.join(parts))
 
     return _REFERENCE.sub(value_of, text)
+
+
+def expand_extra(extra: Mapping[str, Any], variables: Mapping[str, str]) -> Mapping[str, Any]:
+    """A manifest's recorded keys. In `Container`, an unknown variable is left for the container's shell."""
+
+    def within(value: Any) -> Any:
+        if isinstance(value, Mapping):
+            return {key: within(member) for key, member in value.items()}
+        if isinstance(value, list):
+            return list(map(within, value))
+        return expand(value, variables, keep_unknown=True) if isinstance(value, str) else value
+
+    expanded = dict(extra)
+    if "Container" in extra:
+        expanded["Container"] = within(extra["Container"])
+    if "PublishTo" in extra:
+        expanded["PublishTo"] = [name for it in extra["PublishTo"] if (name := expand(it, variables))]
+    return expanded
 
 
 def names_in(text: str) -> tuple[str, ...]:
@@ -76,7 +98,7 @@ def mentioned(stream: Stream, candidates: Iterable[str]) -> set[str]:
         for script in (*stream.pre_install_scripts, *stream.scripts, *stream.post_cleanup_scripts):
             found |= _words_in([script.text], wanted - found)
     if isinstance(stream, Manifest) and found != wanted:
-        for path in _files_of(stream):
+        for path in itertools.chain(_files_of(stream), _build_files_of(stream)):
             # What cannot be read cannot be built from either, and is reported where the build needs it.
             with contextlib.suppress(OSError):
                 sought = sorted(wanted - found)
@@ -93,7 +115,7 @@ def _words_in_file(path: bytes, words: list[str]) -> list[str]:
 
 def _files_of(manifest: Manifest) -> Iterator[bytes]:
     """All but its scripts, which are in memory."""
-    root = manifest.root or Path(os.path.realpath(manifest.directory))
+    root = manifest.top
     pending: list[tuple[str, tuple[str, ...]]] = [(str(manifest.directory), ())]
     while pending:
         directory, above = pending.pop()
@@ -116,6 +138,21 @@ def _files_of(manifest: Manifest) -> Iterator[bytes]:
                     names[0] in TREES or not (entry.name == ".git" or holds_manifest(path))
                 ):
                     pending.append((path, names))
+
+
+def _build_files_of(manifest: Manifest) -> Iterator[bytes]:
+    """Where a variable chooses the path, all that it could choose from."""
+    for path, _ in manifest.build_paths:
+        reference = _REFERENCE.search(path)
+        fixed = posixpath.dirname(path[: reference.start()]) if reference else path
+        real = Path(os.path.realpath(manifest.top / fixed))
+        if not real.is_relative_to(manifest.top):
+            continue
+        if real.is_file():
+            yield os.fsencode(real)
+        for folder, folders, names in os.walk(os.fsencode(real)):
+            folders[:] = [name for name in folders if name != b".git"]
+            yield from filter(os.path.isfile, (os.path.join(folder, name) for name in names))
 
 
 def _narrow(chunks: Iterator[bytes]) -> Iterator[bytes]:

@@ -11,30 +11,29 @@ from imaginator import __version__
 from imaginator.deadline import Deadline
 from imaginator.image.record import Record
 from imaginator.image.tree import Tree
-from imaginator.patch.faults import PatchError
-from imaginator.patch.report import Report, Request
-from imaginator.patch.root import Root
-from imaginator.patch.scan_cache import ScanCache
-from imaginator.patch.scope import Scope
-from imaginator.patch.seal import SealedDirectory, is_intact
+from imaginator.patch.content.image_source import Directories, ImageSource
+from imaginator.patch.errors import PatchError
+from imaginator.patch.fleet import machine_id
+from imaginator.patch.plan.scan_cache import ScanCache, SealedDirectory, is_intact
+from imaginator.patch.report import PatchReport, PatchRequest
+from imaginator.patch.root import PatchRoot, Scope
 from imaginator.patch.settings import PatchSettings
-from imaginator.patch.state import State
-from imaginator.patch.supply import Directories, Supply
-from imaginator.patch.workspace import Workspace
-from imaginator.store.progress import Progress
+from imaginator.patch.workspace import PatchState, Workspace, is_image
+from imaginator.progress import Progress
+from imaginator.store.journals.following import Follower
 from imaginator.store.store import Store
 
 if TYPE_CHECKING:
-    from imaginator.patch.computed import Computed
+    from imaginator.patch.content.computed import Computed
 
 
-class Job:
+class PatchJob:
     def __init__(
         self,
-        request: Request,
-        root: Root,
+        request: PatchRequest,
+        root: PatchRoot,
         workspace: Workspace,
-        state: State,
+        state: PatchState,
         store: Store,
         cache_directory: Path,
         settings: PatchSettings,
@@ -50,12 +49,30 @@ class Job:
         self.own_data = [store.path, cache_directory.absolute()]
         remote = None
         if request.pull_from is not None:
-            from imaginator.store.remotes.kinds import open_remote
+            from imaginator.store.remotes.backends.kinds import open_remote
 
-            remote = open_remote(request.pull_from).working(progress, deadline)
+            remote = open_remote(request.pull_from, settings.dominator).working(progress, deadline)
             self.own_data += _folder_of(remote.url)
-        self.supply = Supply(store, remote, cache, workspace, state, deadline)
+            if request.trust:
+                from imaginator.export.provenance.remote_keys import trust_in
+
+                self.own_data += [key.absolute() for key in request.trust]
+                remote.trust = trust_in(request.trust, workspace.trusted(), remembers=not request.dry_run)
+        self.image_source = ImageSource(store, remote, cache, workspace, state, deadline)
+        if remote and remote.is_imageserver:
+            from imaginator.patch.content.imageserver_source import ImageServerSource
+
+            source = self.image_source = ImageServerSource(
+                store, remote, cache, workspace, state, deadline, root
+            )
+            self.settings = settings._replace(files=(*settings.files, *source.credential_files))
+        if "@" in (request.image or ""):
+            has = state.target or state.image
+            self.image_source.follower = Follower(machine_id(root, settings), has.name if has else None)
         self.record = self._choose_image()
+        self.is_rollback = request.image is None
+        self.restoring = (state.restoring if state.rolling_back else state.displaced) * self.is_rollback
+        """The batches of the quarantine that this run puts back."""
         self.scope = Scope(root, self.record)
         self.cache = ScanCache(cache, root)
 
@@ -70,7 +87,7 @@ class Job:
 
     @functools.cached_property
     def directories(self) -> Directories:
-        return self.supply.directories(self.record)
+        return self.image_source.directories(self.record)
 
     @functools.cached_property
     def tree(self) -> Tree:
@@ -80,46 +97,59 @@ class Job:
     def computed(self) -> "Computed | None":
         if not self.record.computed_files:
             return None
-        from imaginator.patch.computed import compute_files
+        from imaginator.patch.content.computed import compute_files
 
         computed = compute_files(self.record, self.tree, self.scope, self.root, self.settings)
         self.scope.unanswered = computed.failures.keys()
         return computed
 
-    def report(self, left_alone: dict[bytes, str]) -> Report:
+    @property
+    def is_held(self) -> bool:
+        """The image was rolled back here, and only a stream or a channel leads to it."""
+        is_asked = self.request.force or self.request.image in (None, self.record.name)
+        return self.record.name in self.state.rejected and not is_asked
+
+    def report(self, left_alone: dict[bytes, str]) -> PatchReport:
         """Of a root that needs no change."""
         old, previous = self.state.image, self.state.before(self.record)
-        return Report(
+        return PatchReport(
             self.root.path,
             self.record.name,
-            old.name if old else None,
+            old.name if old and is_image(old) else None,
             previous.name if previous else None,
             left_alone=left_alone,
-            received_bytes=self.supply.received,
+            received_bytes=self.image_source.received,
+            new_kernel=self.state.trial_kernel,
             unfinished=self.state.is_unfinished,
             failures=[*self.computed.failures.values()] if self.computed else [],
         )
 
-    def sealed_report(self) -> Report | None:
+    def sealed_report(self) -> PatchReport | None:
         """If the root is just as it was when it was last found equal to this image."""
         key, seal, left_alone = self.cache.read("seal") or (None, [], {})
-        if key == self._seal_key() and is_intact(
-            self.root, [*map(SealedDirectory._make, seal)], self.scope.ignores
+        if (
+            not self.is_rollback
+            and key == self._seal_key()
+            and is_intact(self.root, [*map(SealedDirectory._make, seal)], self.scope.ignores)
         ):
             return self.report(left_alone)
         return None
 
     def save_seal(self, seal: list[SealedDirectory], left_alone: dict[bytes, str]) -> None:
-        self.cache.write("seal", (self._seal_key(), [*map(tuple, seal)], left_alone))
+        if not self.is_rollback:
+            self.cache.write("seal", (self._seal_key(), [*map(tuple, seal)], left_alone))
 
     def _seal_key(self) -> object:
-        """All but the root's files that a survey depends on."""
+        """All but the root's files that a scan depends on."""
         entries, failures = (self.computed.entries, self.computed.failures) if self.computed else ({}, {})
         own = [Path(sys.prefix), *self.own_data, *self.settings.needed_files]
         return (
             __version__,
             self.record.digest,
             self.record.filter,
+            self.settings.strict,
+            (os.uname().release, self.state.fallback_kernel),
+            [record and record.digest for record in (self.state.image, self.state.target)],
             {path: entry.digest for path, entry in entries.items()},
             set(failures),
             self.scope.mounts,
@@ -128,7 +158,7 @@ class Job:
 
     def _choose_image(self) -> Record:
         if self.request.image is not None:
-            return self.supply.find(self.request.image, self.arch)
+            return self.image_source.find(self.request.image, self.arch, self.progress)
         if record := self.state.rollback_target():
             return record
         raise PatchError(

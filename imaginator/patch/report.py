@@ -6,15 +6,15 @@ from pathlib import Path
 from types import MappingProxyType
 from typing import TYPE_CHECKING, Any, NamedTuple
 
-from imaginator.patch.faults import Refusal
-from imaginator.store.progress import Notice, Progress
+from imaginator.patch.errors import Refusal
+from imaginator.progress import Notice, Progress
 
 if TYPE_CHECKING:
     from imaginator.image.comparison import FileDifference
-    from imaginator.patch.triggers import Restart
+    from imaginator.patch.apply.triggers import Restart
 
 
-class Request(NamedTuple):
+class PatchRequest(NamedTuple):
     root: Path
     image: str | None
     """None rolls back."""
@@ -22,9 +22,11 @@ class Request(NamedTuple):
     dry_run: bool = False
     force: bool = False
     allow_disruption: bool = False
+    trust: Sequence[Path] = ()
+    """Public keys. With any, only what one of them has signed is taken from `pull_from`."""
 
 
-class Report(NamedTuple):
+class PatchReport(NamedTuple):
     root: Path
     image: str
     old_image: str | None
@@ -46,6 +48,22 @@ class Report(NamedTuple):
     service_actions: Sequence[tuple[str, str]] = ()
     """Those that succeeded, in order: each a service and `stop`, `start` or `reload`."""
     rebooted: bool = False
+    quarantined: Sequence[bytes] = ()
+    """What the changes remove or overwrite though no image brought it."""
+    quarantine: bytes | None = None
+    """The folder of the root that now holds it."""
+    unit_actions: Sequence[str] = ()
+    outdated_units: Sequence[str] = ()
+    """Both as in `UnitPlan`."""
+    new_kernel: str = ""
+    """The version that waits for a reboot."""
+    unhealthy: Sequence[str] = ()
+    """Those of the failures that call for a rollback."""
+    rolled_back_to: str | None = None
+
+    @property
+    def needs_reboot(self) -> bool:
+        return bool(self.new_kernel or self.outdated_units) and not (self.rebooted or self.rolled_back_to)
 
     @property
     def has_drift(self) -> bool:
@@ -58,6 +76,9 @@ class Report(NamedTuple):
         changes = [change.to_json() for change in self.changes]
         return {
             "root": str(self.root),
+            "removed": [lossless(change.path) for change in self.changes if change.new is None],
+            "quarantined": [lossless(path) for path in self.quarantined],
+            "quarantine": self.quarantine and lossless(self.quarantine),
             "image": self.image,
             "old_image": self.old_image,
             "previous_image": self.previous_image,
@@ -73,6 +94,13 @@ class Report(NamedTuple):
             "service_actions": [{"service": name, "action": action} for name, action in self.service_actions],
             "reboot": self.reboot,
             "rebooted": self.rebooted,
+            "units": [
+                dict(zip(("action", "unit"), it.split(" ", 1), strict=True)) for it in self.unit_actions
+            ],
+            "outdated_units": list(self.outdated_units),
+            "new_kernel": self.new_kernel or None,
+            "needs_reboot": self.needs_reboot,
+            "rolled_back_to": self.rolled_back_to,
             "refusals": [refusal._asdict() for refusal in self.refusals],
             "failures": list(self.failures),
         }

@@ -2,18 +2,18 @@
 
 import contextlib
 import hashlib
-from collections.abc import Iterator
+import os
+from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import NamedTuple
+from typing import BinaryIO, NamedTuple
 
 from imaginator.deadline import Deadline
 from imaginator.export import formats
-from imaginator.export.order import NO_OPTIONS, Image, Options
-from imaginator.export.order import Order as ExportOrder
+from imaginator.export.request import ExportedImage, ExportRequest
 from imaginator.image.objects import CHUNK_SIZE
-from imaginator.publish.order import Order, PublishError
-from imaginator.sandbox.scratch import ScratchSpace
-from imaginator.store.progress import Notice
+from imaginator.progress import Meter, Notice
+from imaginator.publish.request import PublishError, PublishRequest
+from imaginator.sandbox.snapshots.scratch import ScratchSpace
 
 
 class Artifact(NamedTuple):
@@ -22,6 +22,24 @@ class Artifact(NamedTuple):
     sha256: str
     md5: str
     """Both in hex."""
+
+
+class RequestBody:
+    """Unlike an open file, it starts anew when it is sent again, as after a redirect or a new login."""
+
+    def __init__(self, file: BinaryIO, meter: Callable[[], Meter], deadline: Deadline) -> None:
+        self._file, self._meter, self._deadline = file, meter, deadline
+        self._size = file.seek(0, os.SEEK_END)
+
+    def __len__(self) -> int:
+        return self._size
+
+    def __iter__(self) -> Iterator[bytes]:
+        self._file.seek(0)
+        meter = self._meter()
+        for chunk in self._deadline.checked(iter(lambda: self._file.read(CHUNK_SIZE), b"")):
+            yield chunk
+            meter.add(len(chunk))
 
 
 def chunks_of(path: Path, deadline: Deadline, size: int = CHUNK_SIZE) -> Iterator[bytes]:
@@ -38,12 +56,12 @@ def artifact_at(path: Path, deadline: Deadline) -> Artifact:
 
 
 @contextlib.contextmanager
-def scratch_folder(order: Order) -> Iterator[Path]:
+def scratch_folder(request: PublishRequest) -> Iterator[Path]:
     """An empty, private folder for the length of the block."""
     with contextlib.ExitStack() as stack:
         try:
-            order.cache_directory.mkdir(mode=0o700, parents=True, exist_ok=True)
-            space = ScratchSpace(order.cache_directory / "publishing")
+            request.cache_directory.mkdir(mode=0o700, parents=True, exist_ok=True)
+            space = ScratchSpace(request.cache_directory / "publishing")
             space.clear_leftovers()
             folder = stack.enter_context(space.lease()).new_directory()
         except OSError as error:
@@ -53,10 +71,10 @@ def scratch_folder(order: Order) -> Iterator[Path]:
 
 
 @contextlib.contextmanager
-def exported(order: Order, image: Image, format: str, options: Options = NO_OPTIONS) -> Iterator[Artifact]:
+def exported(request: PublishRequest, image: ExportedImage, format: str) -> Iterator[Artifact]:
     """The image as one file, in one of the export `FORMATS`, for the length of the block."""
-    with scratch_folder(order) as folder:
+    with scratch_folder(request) as folder:
         path = folder / f"image.{format}"
-        for warning in formats.write(ExportOrder(image, path, order.deadline, options), format):
-            order.progress(Notice(f"warning: {warning}"))
-        yield artifact_at(path, order.deadline)
+        for warning in formats.write(ExportRequest(image, path, request.deadline), format):
+            request.progress(Notice(f"warning: {warning}"))
+        yield artifact_at(path, request.deadline)

@@ -11,12 +11,12 @@ from collections.abc import Mapping
 from typing import Any
 
 from imaginator.errors import UsageError
-from imaginator.export.order import Image
 from imaginator.export.os_release import os_release
+from imaginator.export.request import ExportedImage
 from imaginator.image.record import Record
-from imaginator.manifest.names import quoted
 from imaginator.manifest.reading.validation import faults_of, load_schema
-from imaginator.publish.order import NO_CHOICES, Choices
+from imaginator.publish.request import NO_CHOICES, Choices
+from imaginator.quoting import quoted
 
 _OS_RELEASE_KEYS = {"OS": "ID", "Version": "VERSION_ID", "Codename": "VERSION_CODENAME"}
 
@@ -28,7 +28,7 @@ class MissingFactError(UsageError):
 class Facts:
     """A fact of one word is fit for a file's name, or raises `MissingFactError`. `get` does not raise."""
 
-    def __init__(self, image: Image, choices: Choices = NO_CHOICES) -> None:
+    def __init__(self, image: ExportedImage, choices: Choices = NO_CHOICES) -> None:
         self.record = image.record
         self.os_release = os_release(image.tree)
         self._choices = choices
@@ -51,30 +51,6 @@ class Facts:
         example = json.dumps({key: _schema_of(key)["examples"][0]})
         hint = f'set Release.{key} in its manifest, as in "Release": {example}, and build again'
         return MissingFactError(f"{self.record.name} {fault}", hint)
-
-    @property
-    def os(self) -> str:
-        return self.need("OS")
-
-    @property
-    def version(self) -> str:
-        return self.need("Version")
-
-    @property
-    def codename(self) -> str:
-        return self.need("Codename")
-
-    @property
-    def flavour(self) -> str:
-        return self.need("Flavour")
-
-    @property
-    def platform(self) -> str:
-        return self.need("Platform")
-
-    @property
-    def domain(self) -> str:
-        return self.need("Domain")
 
     @property
     def extensions(self) -> tuple[str, ...]:

@@ -1,6 +1,7 @@
 """The conventions for publishing. Each is a module with those of the four functions below that it can do.
 
 Its `CHOICES` maps the name of a function to the fields of `Choices` that it takes. Others are refused here.
+With `JOINS_STREAMS`, it makes one release of the images of several streams.
 
 A release appears whole or not at all, and a name that stands for one release never changes its bytes.
 Publishing again finishes an interrupted run, and otherwise changes nothing. Each result is yielded once it
@@ -8,59 +9,65 @@ is true, so those before an error are known.
 """
 
 import importlib
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterator
+from types import ModuleType
 from typing import Any
 
 from imaginator.errors import UsageError
-from imaginator.publish.order import NO_CHOICES, Failure, Found, Order, Release, Retirement
+from imaginator.manifest.publish_layouts import LAYOUTS
+from imaginator.publish.request import (
+    NO_CHOICES,
+    FoundRelease,
+    PublishFailure,
+    PublishRequest,
+    Release,
+    Retirement,
+)
 
-# Each module is imported only when it is used.
-LAYOUTS = {
-    "gardenlinux": "imaginator.publish.gardenlinux.releases",
-    "glance": "imaginator.publish.glance.releases",
-    "metal": "imaginator.publish.metal.releases",
-    "oci": "imaginator.publish.oci.releases",
-    "ubuntu": "imaginator.publish.ubuntu.releases",
-}
-JOINT = ("gardenlinux",)
-"""The layouts that make one release of the images of several streams."""
 _OPERATIONS = ("publish", "resolve", "promote", "prune")
 _ODD_FLAGS = {"regions": "--region", "release_class": "--class"}
 
 
-def publish(order: Order) -> Iterator[Release | Failure]:
-    yield from _operation("publish", order)(order)
+def publish(request: PublishRequest) -> Iterator[Release | PublishFailure]:
+    return _run("publish", request)
 
 
-def resolve(order: Order, name: str) -> Iterator[Found | Failure]:
+def resolve(request: PublishRequest, name: str) -> Iterator[FoundRelease | PublishFailure]:
     """A layout raises a `PublishError` where nothing matches. `name` is empty if the user gave none."""
-    yield from _operation("resolve", order)(order, name)
+    return _run("resolve", request, name)
 
 
-def promote(order: Order, name: str, to: str) -> Iterator[Release | Failure]:
+def promote(request: PublishRequest, name: str, to: str) -> Iterator[Release | PublishFailure]:
     """`to` is a channel or a class."""
-    yield from _operation("promote", order)(order, name, to)
+    return _run("promote", request, name, to)
 
 
-def prune(order: Order) -> Iterator[Retirement | Failure]:
-    yield from _operation("prune", order)(order)
+def prune(request: PublishRequest) -> Iterator[Retirement | PublishFailure]:
+    return _run("prune", request)
 
 
-def _operation(operation: str, order: Order) -> Callable[..., Iterable[Any]]:
-    layout = order.target.layout
+def joins_streams(layout: str) -> bool:
+    return getattr(_module(layout), "JOINS_STREAMS", False)
+
+
+def _module(layout: str) -> ModuleType:
     if layout not in LAYOUTS:
         raise UsageError(f'"{layout}" is not a layout', hint=f"the layouts are {', '.join(LAYOUTS)}")
-    module = importlib.import_module(LAYOUTS[layout])
+    return importlib.import_module(f"imaginator.publish.{layout}.releases")
+
+
+def _run(operation: str, request: PublishRequest, *arguments: str) -> Iterator[Any]:
+    layout = request.target.layout
+    module = _module(layout)
     if not hasattr(module, operation):
         offered = ", ".join(each for each in _OPERATIONS if hasattr(module, each))
         raise UsageError(f"the layout {layout} has no {operation}", hint=f"it has {offered}")
     taken = getattr(module, "CHOICES", {}).get(operation, ())
-    for choice, value in order.choices._asdict().items():
+    for choice, value in request.choices._asdict().items():
         if value != getattr(NO_CHOICES, choice) and choice not in taken:
             hint = f"it takes {', '.join(map(_flag, taken))}" if taken else "leave it out"
             raise UsageError(f"{operation} does not take {_flag(choice)} for the layout {layout}", hint)
-    function: Callable[..., Iterable[Any]] = getattr(module, operation)
-    return function
+    yield from getattr(module, operation)(request, *arguments)
 
 
 def _flag(choice: str) -> str:

@@ -2,16 +2,15 @@
 
 from collections.abc import Callable, Mapping
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 from imaginator.errors import UsageError
+from imaginator.manifest.bootstrap.registry_names import registry_address
 from imaginator.manifest.model import PublishTarget
-from imaginator.manifest.names import closest, did_you_mean, quoted
+from imaginator.manifest.names import closest, did_you_mean
+from imaginator.manifest.project.project import Project
+from imaginator.manifest.project.publish_targets import holds_files
 from imaginator.manifest.reading.urls import scheme_of
-from imaginator.manifest.registry_names import registry_address
-
-if TYPE_CHECKING:
-    from imaginator.manifest.project import Project
+from imaginator.quoting import quoted
 
 _DIRECT = "docker://REGISTRY/REPOSITORY[:TAG]"
 
@@ -32,10 +31,10 @@ def named_target(text: str, targets: Mapping[str, PublishTarget], alternative: s
     raise UsageError(f"{quoted(shown)} is not a target", hint)
 
 
-def root_for(target: PublishTarget, project: "Project") -> Path:
+def root_for(target: PublishTarget, project: Project) -> Path:
     """What the target's paths are relative to."""
     url = target.options.get("Url", "/")
-    if project.repository and target.layout != "oci" and not (scheme_of(url) or url.startswith(("/", "~"))):
+    if project.repository and holds_files(target) and not (scheme_of(url) or url.startswith(("/", "~"))):
         message = f"the Url of {target.name} is relative, and the project is only a checkout in the cache"
         raise UsageError(message, "give an absolute path")
     return project.root

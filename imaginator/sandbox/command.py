@@ -1,12 +1,18 @@
 """What to run in a snapshot."""
 
-from collections.abc import Mapping
+import enum
+from collections.abc import Collection, Mapping
 from pathlib import Path
-from typing import NamedTuple
+from types import MappingProxyType
+from typing import TYPE_CHECKING, NamedTuple
 
 from imaginator.errors import BuildError
 from imaginator.image.tree import Tree
-from imaginator.sandbox.snapshots import Layer
+from imaginator.sandbox.network.use import NetworkUse
+from imaginator.sandbox.snapshots.snapshots import Layer
+
+if TYPE_CHECKING:
+    from imaginator.image.trace import Lookups
 
 
 class Mount(NamedTuple):
@@ -15,7 +21,7 @@ class Mount(NamedTuple):
     writable: bool = False
 
 
-class Loan(NamedTuple):
+class InjectedFile(NamedTuple):
     """A file that the command sees at `path`, but that is no part of the snapshot before or after."""
 
     path: bytes
@@ -24,20 +30,53 @@ class Loan(NamedTuple):
     mode: int = 0o644
 
 
+class SearchList(enum.Enum):
+    """How a command gets the builder's search domains, which packages copy into their settings."""
+
+    IN_FILE = enum.auto()
+    IN_ENVIRONMENT = enum.auto()
+    """For the C library alone."""
+    NOT_AT_ALL = enum.auto()
+
+
+class LentResolver(NamedTuple):
+    path: bytes
+    search_list: SearchList
+
+
 class Command(NamedTuple):
     argv: tuple[str, ...]
     environment: Mapping[str, str]
     network: bool = True
     mounts: tuple[Mount, ...] = ()
-    loans: tuple[Loan, ...] = ()
-    stand_ins: tuple[Loan, ...] = ()
-    """Loans that cover a file which the command may also write. An edit ships, less its `marked` lines."""
+    injected: tuple[InjectedFile, ...] = ()
+    stand_ins: tuple[InjectedFile, ...] = ()
+    """They cover a file which the command may also write. An edit ships, less its `marked` lines."""
     unkept: tuple[bytes, ...] = ()
     """Paths whose changes are dropped."""
     forbidden: tuple[bytes, ...] = ()
     """Secrets. If the command leaves one in the tree, it fails, and its changes are dropped."""
     keep_failure: bool = False
     """If it fails, its error should carry its changes."""
+    resolver: LentResolver | None = None
+    host_ports: Collection[int] | None = None
+    """The ports of the builder's loopback that it can reach, if it has the network. None means all."""
+    derived: Mapping[bytes, tuple[bytes, ...]] = MappingProxyType({})
+    """Folders of lent files, and the paths that decide what is in each. To look at it is to read those."""
+    lent_trees: Mapping[bytes, Tree] = MappingProxyType({})
+    """By their paths in the root. A trace covers them. They are read-only, or else changes are dropped."""
+    one_device: bool = False
+    """It must see files on the same device as their directories, though it is then replayed less often."""
+
+
+class Conduct(NamedTuple):
+    """What a command did besides changing files."""
+
+    network: NetworkUse
+    left_running: tuple[str, ...] = ()
+    """The names of the processes that had to be stopped."""
+    lookups: "Lookups | None" = None
+    """Set only if all of them were seen."""
 
 
 class HostCommand(NamedTuple):
@@ -60,3 +99,7 @@ class CommandFailedError(BuildError):
         self.status = status
         self.changes: tuple[Layer, Tree] | None = None
         super().__init__("could not be started" if status is None else f"exited with status {status}")
+
+
+class NoReplayError(BuildError):
+    """Its message says why the command must run."""

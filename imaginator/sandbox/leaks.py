@@ -4,12 +4,13 @@ import os
 from collections.abc import Iterable, Sequence
 
 from imaginator.deadline import Deadline
-from imaginator.disk.reading import read_chunks
 from imaginator.errors import BuildError
+from imaginator.filesystem.reading import read_chunks
 from imaginator.image import paths
 from imaginator.image.diff import changes
+from imaginator.image.objects import ZERO_CHUNK
 from imaginator.image.tree import Tree
-from imaginator.sandbox.snapshots import Layer
+from imaginator.sandbox.snapshots.snapshots import Layer
 
 
 def refuse_leaks(
@@ -41,8 +42,11 @@ def refuse_leaks(
 
 def _holds(chunks: Iterable[bytes], secrets: Sequence[bytes]) -> bool:
     overlap, window = max(map(len, secrets)), b""
+    previous = b""
     for chunk in chunks:
-        window = window[-overlap:] + chunk
+        if chunk is previous is ZERO_CHUNK:
+            continue
+        window, previous = window[-overlap:] + chunk, chunk
         if any(secret in window for secret in secrets):
             return True
     return False

@@ -4,11 +4,11 @@ from typing import Protocol
 
 from imaginator.deadline import Deadline
 from imaginator.image.tree import Tree
-from imaginator.sandbox.cache import Cache
-from imaginator.sandbox.command import Command, HostCommand
-from imaginator.sandbox.lending import Lending
-from imaginator.sandbox.scratch import Scratch
-from imaginator.sandbox.snapshots import Layer, Snapshot
+from imaginator.sandbox.command import Command, Conduct, HostCommand
+from imaginator.sandbox.injection import Injection
+from imaginator.sandbox.snapshots.cache import Cache
+from imaginator.sandbox.snapshots.scratch import Scratch
+from imaginator.sandbox.snapshots.snapshots import Layer, Snapshot
 from imaginator.sandbox.supervisor import Output
 
 
@@ -18,23 +18,29 @@ class Runtime(Protocol):
     def write(self, base: Tree, tree: Tree, deadline: Deadline) -> Layer:
         """The layer that turns `base` into `tree`."""
 
-    def run(
-        self, snapshot: Snapshot, command: Command, lending: Lending, output: Output, deadline: Deadline
-    ) -> tuple[Layer, Tree]:
-        """The command's changes, applied to the snapshot's tree and not to the one with the loans."""
+    def is_watched(self) -> bool:
+        """Whether `run` tells where a command looked."""
 
-    def observe(
+    def resolver(self, deadline: Deadline) -> bytes:
+        """A resolv.conf that works in its commands."""
+
+    def run(
+        self, snapshot: Snapshot, command: Command, injection: Injection, output: Output, deadline: Deadline
+    ) -> tuple[Layer, Tree, Conduct]:
+        """The command's changes, applied to the snapshot's tree without the injected files."""
+
+    def run_and_discard(
         self,
         snapshot: Snapshot,
         command: Command,
-        lending: Lending,
+        injection: Injection,
         output: Output,
         deadline: Deadline,
         stdout: int | None,
     ) -> None:
         """Runs the command and drops its changes. Several may run at once."""
 
-    def interact(self, snapshot: Snapshot, command: Command, lending: Lending) -> int:
+    def interact(self, snapshot: Snapshot, command: Command, injection: Injection) -> int:
         """Runs the command on our own stdin and stdout, drops its changes and returns its status."""
 
     def bootstrap(self, command: HostCommand, output: Output, deadline: Deadline) -> tuple[Layer, Tree]: ...
@@ -43,7 +49,7 @@ class Runtime(Protocol):
         """Removes whatever it has made outside the scratch directory."""
 
 
-class Machine(Protocol):
+class RuntimeFactory(Protocol):
     """Where a run's commands run. Threads share it."""
 
     description: str

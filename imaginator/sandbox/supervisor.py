@@ -7,24 +7,29 @@ pipe closes, the shell exits, and the kernel ends every process of the namespace
 
 import contextlib
 import fcntl
+import functools
 import os
 import select
 import subprocess
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
-from typing import BinaryIO, Literal
+from typing import Any, BinaryIO, Literal
 
 from imaginator.deadline import Deadline
 from imaginator.errors import SandboxError
 
 Output = Callable[[str], None]
+Spawn = Callable[[], subprocess.Popen[Any]]
+Start = Callable[[Spawn], subprocess.Popen[Any]]
+"""Calls its argument where the process should begin, such as in a network namespace."""
 SYSTEM_PATH = "/usr/local/sbin:/usr/local/bin:/usr/sbin:/usr/bin:/sbin:/bin"
 _LONGEST_LINE = 16384
 
 NAMESPACES = ("unshare", "--mount", "--pid", "--fork", "--kill-child", "--mount-proc")
 # The pipe is 3 and the program's stdin is 4. A shell's background job ignores SIGINT and
-# SIGQUIT, which env undoes.
+# SIGQUIT, which env undoes. The limits are those of a systemd service, as far as the hard ones allow.
 _WATCH = """
+{ ulimit -n 524288; ulimit -Sn 1024; ulimit -Ss 8192; ulimit -Sc 0; } 2>/dev/null
 env --default-signal "$@" <&4 3<&- 4<&- &
 job=$!
 { read -r _ <&3; kill -KILL "$job"; } >/dev/null 2>&1 &
@@ -56,6 +61,10 @@ class LineSplitter:
         self._output(line.rstrip(b"\r").rpartition(b"\r")[2].decode(errors="replace"))
 
 
+def start_here(spawn: Spawn) -> subprocess.Popen[Any]:
+    return spawn()
+
+
 def supervise(
     argv: Sequence[str],
     output: Output,
@@ -65,13 +74,19 @@ def supervise(
     environment: Mapping[str, str],
     stdout: int | None = None,
     descriptors: Sequence[int] = (),
+    start: Start = start_here,
+    may_go_on: Callable[[], bool] = lambda: True,
 ) -> int:
-    """Returns the exit status. `output` gets stderr, and stdout too unless that has a descriptor."""
+    """Returns the exit status. `output` gets stderr, and stdout too unless that has a descriptor.
+
+    `may_go_on` is asked many times a second. Once it says no, all processes are killed.
+    """
     deadline.check()
     reader, writer = os.pipe()
     try:
         os.fchmod(writer, 0o622)  # So that /dev/stderr opens after a change of user.
-        process = subprocess.Popen(
+        spawn = functools.partial(
+            subprocess.Popen,
             [*NAMESPACES, "sh", "-c", f"exec 3<&0 4</dev/null {_WATCH}", "sh", *argv],
             stdin=subprocess.PIPE,
             stdout=writer if stdout is None else stdout,
@@ -82,6 +97,7 @@ def supervise(
             start_new_session=True,
             umask=0o022,
         )
+        process = start(spawn)
     except OSError as error:
         os.close(reader)
         raise SandboxError(f"cannot run {NAMESPACES[0]}: {error.strerror}", "install util-linux") from error
@@ -94,6 +110,8 @@ def supervise(
         try:
             while True:
                 deadline.check()
+                if process.stdin and not may_go_on():
+                    process.stdin.close()
                 if poller.poll(50):
                     if not (data := pipe.read(65536)):
                         return process.wait()
@@ -103,7 +121,12 @@ def supervise(
 
 
 def supervise_interactively(
-    argv: Sequence[str], *, directory: Path, environment: Mapping[str, str], descriptors: Sequence[int]
+    argv: Sequence[str],
+    *,
+    directory: Path,
+    environment: Mapping[str, str],
+    descriptors: Sequence[int],
+    start: Start,
 ) -> int:
     """On the builder's own stdin, stdout and stderr, or on a new terminal if the first two are one."""
     with contextlib.ExitStack() as stack:
@@ -117,7 +140,8 @@ def supervise_interactively(
             *argv,
         ]
         master, side = os.openpty() if os.isatty(0) and os.isatty(1) else (None, None)
-        process = subprocess.Popen(
+        spawn = functools.partial(
+            subprocess.Popen,
             ["setsid", *([] if side is None else ["--ctty"]), *watched],
             stdin=side,
             stdout=side,
@@ -127,6 +151,7 @@ def supervise_interactively(
             pass_fds=(*descriptors, reader.fileno()),
             umask=0o022,
         )
+        process = start(spawn)
         stack.callback(process.wait)
         stack.callback(writer.close)
         if master is not None and side is not None:

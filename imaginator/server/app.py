@@ -1,16 +1,38 @@
-"""Puts the routes of a service together, behind the guard."""
+"""Puts the routes of a service together, behind the guard, and runs them under uvicorn."""
 
+import contextlib
+import threading
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import uvicorn
 from fastapi import FastAPI
 
 from imaginator import __version__
-from imaginator.server import monitoring
+from imaginator.extras import importing_extra
+from imaginator.progress import Progress, silent
 from imaginator.server.access.guard import protect
+from imaginator.server.access.listening import Listener
 from imaginator.server.access.tokens import Tokens
-from imaginator.server.api import PREFIX, builds, control, images, streams, webhooks
-from imaginator.server.faults import handle_faults
+from imaginator.server.api import PREFIX, builds, channels, control, images, machines, streams, webhooks
+from imaginator.server.errors import handle_faults
+from imaginator.server.fleet import Fleet
+from imaginator.server.options import ServerOptions, Site
 from imaginator.server.pages import routes as pages
 from imaginator.server.remote.routes import remote_router
 from imaginator.server.service import Service
+from imaginator.server.status import monitoring
+from imaginator.store.remotes.backends.kinds import open_remote
+
+_GOODBYE_SECONDS = 5
+"""For answers that are under way."""
+
+
+class Running(NamedTuple):
+    service: Service
+    thread: threading.Thread
+    """It ends early only if the HTTP server fails."""
+    builder_tool_port: int | None = None
 
 
 def make_app(service: Service, tokens: Tokens, *, tls: bool = False) -> FastAPI:
@@ -25,10 +47,56 @@ def make_app(service: Service, tokens: Tokens, *, tls: bool = False) -> FastAPI:
         generate_unique_id_function=lambda route: route.name,
     )
     handle_faults(app)
-    for part in (builds, streams, images, control, webhooks):
+    for part in (builds, streams, images, channels, control, webhooks):
         app.include_router(part.routes(service), prefix=PREFIX)
+
+    def limits() -> tuple[int, int]:
+        table = service.loader.survey.project.settings.patching
+        return table.get("MaxDisrupted", 10), table.get("MaxFailures", 3)
+
+    fleet = Fleet(service.site.state / "machines", service.store, limits)
+    app.include_router(machines.routes(fleet), prefix=PREFIX)
     app.include_router(monitoring.routes(service))
-    app.include_router(remote_router(service.store, service.builders, service.site.state))
-    app.include_router(pages.routes(service, tokens, tls=tls))
+    app.include_router(remote_router(service.store, service.builders, service.decisions, service.site.state))
+    app.include_router(pages.routes(service, fleet, tokens, tls=tls))
     protect(app, tokens, hosts=service.options.hosts, tls=tls)
     return app
+
+
+@contextlib.contextmanager
+def running(
+    site: Site, options: ServerOptions, listener: Listener, progress: Progress = silent
+) -> Iterator[Running]:
+    """Serves for the length of the block. Signals are left to the caller."""
+    options = options._replace(hosts=(*options.hosts, *listener.hosts))
+    with listener.socket, Service(site, options, progress) as service, _builder_tool(service) as port:
+        for url in options.push:  # Only now, since the project may name an imageserver's certificates.
+            open_remote(url, service.loader.survey.project.settings.dominator)
+        app = make_app(service, Tokens(site.state), tls=listener.tls)
+        config = uvicorn.Config(
+            app,
+            log_config=None,
+            log_level="error",
+            access_log=False,
+            lifespan="off",
+            timeout_graceful_shutdown=_GOODBYE_SECONDS,
+            **listener.options,
+        )
+        server = uvicorn.Server(config)
+        thread = threading.Thread(target=server.run, args=([listener.socket],), name="http")
+        service.start()
+        thread.start()
+        try:
+            yield Running(service, thread, port)
+        finally:
+            service.is_stopping = server.should_exit = True
+            thread.join()
+
+
+def _builder_tool(service: Service) -> contextlib.AbstractContextManager[int | None]:
+    if service.options.builder_tool_listen is None:
+        return contextlib.nullcontext()
+    with importing_extra("server", "--builder-tool-listen"):
+        from imaginator.server.builder_tool import serving_builder_tool
+
+    return serving_builder_tool(service)

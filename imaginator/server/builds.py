@@ -6,8 +6,8 @@ from typing import Annotated, Literal
 
 from pydantic import BaseModel, ConfigDict, Field, StringConstraints
 
-from imaginator.build.events import Status
-from imaginator.build.request import DEFAULT_MAX_SOURCE_AGE
+from imaginator.engine.progress.events import Status
+from imaginator.engine.request import DEFAULT_MAX_SOURCE_AGE
 
 _CENTURY = 100 * 365 * 86400
 _Name = Annotated[str, StringConstraints(pattern=r"^[^\x00-\x1f\x7f]+$", max_length=1000)]
@@ -24,7 +24,7 @@ class Value(BaseModel):
     model_config = ConfigDict(frozen=True, use_attribute_docstrings=True)
 
 
-class Wish(Value):
+class BuildRequest(Value):
     """A request for a build. Its fields are those of `imaginator build`."""
 
     model_config = ConfigDict(extra="forbid", json_schema_extra={"examples": [{"streams": ["app/web"]}]})
@@ -40,11 +40,13 @@ class Wish(Value):
     expires_in: Seconds | None = None
     timeout: Annotated[Seconds, Field(gt=0)] | None = None
     source_date_epoch: Annotated[int, Field(ge=0, lt=10**10)] | None = None
+    trial: bool | None = None
+    """By default, a build with variables or at a ref is a trial. A trial expires after a week."""
 
     @property
     def is_plain(self) -> bool:
         """Whether it asks for the streams as the project has them, so that a failure is theirs."""
-        return not (self.variables or self.ref or self.arch or self.timeout)
+        return not (self.variables or self.ref or self.arch or self.timeout or self.trial)
 
 
 class Cause(enum.StrEnum):
@@ -53,7 +55,7 @@ class Cause(enum.StrEnum):
     PUSH = "push"
 
 
-class State(enum.StrEnum):
+class BuildState(enum.StrEnum):
     QUEUED = "queued"
     RUNNING = "running"
     SUCCEEDED = "succeeded"
@@ -77,9 +79,9 @@ class Remark(Value):
 
 class Build(Value):
     id: int
-    state: State
+    state: BuildState
     cause: Cause
-    wish: Wish
+    wish: BuildRequest
     """A cycle names no streams: it builds the automatic ones."""
     users: tuple[str, ...] = ()
     """One for each request that shares it."""
@@ -100,7 +102,7 @@ class Build(Value):
 
     @property
     def is_over(self) -> bool:
-        return self.state not in (State.QUEUED, State.RUNNING)
+        return self.state not in (BuildState.QUEUED, BuildState.RUNNING)
 
 
 class Outcome(Value):

@@ -8,15 +8,15 @@ from typing import Any, NamedTuple
 
 import requests
 
-from imaginator.build.events import Listener, RunFinished
-from imaginator.build.request import Request
-from imaginator.build.wire import decode_event
 from imaginator.deadline import Deadline
+from imaginator.engine.progress.event_json import decode_event
+from imaginator.engine.progress.events import Listener, RunFinished
+from imaginator.engine.request import Request
 from imaginator.errors import ImaginatorError
+from imaginator.progress import Notice, Progress
 from imaginator.server.api import PREFIX
-from imaginator.store.progress import Notice, Progress
-from imaginator.store.remotes.backend import PassingError
-from imaginator.store.remotes.connection import Connection
+from imaginator.store.remotes.backends.backend import TransientRemoteError
+from imaginator.store.remotes.backends.connection import ServerConnection
 
 PATIENCE_SECONDS = 300
 """For a server that has gone away, as it does for a restart."""
@@ -31,7 +31,7 @@ class Ending(NamedTuple):
 
 class Client:
     def __init__(self, url: str) -> None:
-        self._connection = Connection(url)
+        self._connection = ServerConnection(url)
 
     def stream_names(self, *, automatic_only: bool) -> tuple[str, ...]:
         with self._connection.reading():
@@ -42,7 +42,7 @@ class Client:
         """Returns the number of the build."""
         with self._connection.reading():
             return int(
-                self._connection.request("POST", f"{PREFIX}/builds", json=_wish_of(request)).json()["id"]
+                self._connection.request("POST", f"{PREFIX}/builds", json=_body_of(request)).json()["id"]
             )
 
     def page_of(self, number: int) -> str:
@@ -83,7 +83,7 @@ class Client:
                             yield (fields := json.loads(line))
                             if fields["event"] == "build_finished":
                                 return
-            except PassingError as error:
+            except TransientRemoteError as error:
                 fault = error.message
             if time.monotonic() - heard > PATIENCE_SECONDS:
                 raise ImaginatorError(
@@ -99,12 +99,22 @@ def _whole_lines(answer: requests.Response) -> Iterator[bytes]:
         yield from lines
 
 
-def _wish_of(request: Request) -> dict[str, Any]:
+def _body_of(request: Request) -> dict[str, Any]:
     same = ("streams", "ref", "arch", "max_source_age", "expires_in", "timeout", "source_date_epoch")
     return {name: getattr(request, name) for name in same} | {
+        # An earlier server refuses a field that it does not know.
+        **(
+            {"trial": request.trial}
+            if request.trial or (request.trial is False and _is_varied(request))
+            else {}
+        ),
         "variables": dict(request.variables),
         "no_cache": not request.use_cache,
     }
+
+
+def _is_varied(request: Request) -> bool:
+    return bool(request.variables or request.ref)
 
 
 def _error_of(build: Mapping[str, Any]) -> ImaginatorError | None:

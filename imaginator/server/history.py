@@ -7,10 +7,10 @@ from typing import Any
 
 from pydantic import TypeAdapter
 
-from imaginator.build.events import Status
-from imaginator.disk.database import Database
+from imaginator.engine.progress.events import Status
 from imaginator.errors import ImaginatorError
-from imaginator.server.builds import Build, Outcome, State
+from imaginator.filesystem.database import Database
+from imaginator.server.builds import Build, BuildState, Outcome
 
 FORMAT_VERSION = 1
 KEPT_BUILDS = 1000
@@ -62,7 +62,9 @@ class History:
         rows = self._database.query("SELECT build FROM builds WHERE id = ?", _bounded(number))
         return Build.model_validate_json(rows[0][0]) if rows else None
 
-    def builds(self, state: State | None = None, before: int | None = None, limit: int = 50) -> list[Build]:
+    def builds(
+        self, state: BuildState | None = None, before: int | None = None, limit: int = 50
+    ) -> list[Build]:
         """Newest first."""
         rows = self._database.query(
             "SELECT build FROM builds WHERE id < ? AND state = coalesce(?, state) ORDER BY id DESC LIMIT ?",

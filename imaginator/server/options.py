@@ -16,7 +16,7 @@ class Site(NamedTuple):
     variables_file: Path | None = None
 
 
-class Options(NamedTuple):
+class ServerOptions(NamedTuple):
     interval: float = 3600.0
     """Seconds from one cycle to the next. With 0, only `cron` or a person starts one."""
     cron: str | None = None
@@ -37,3 +37,7 @@ class Options(NamedTuple):
     webhook_secret: bytes = b""
     hosts: tuple[str, ...] = ()
     """The names by which it is reached, besides those of loopback."""
+    builder_tool_listen: str | None = None
+    """Where the Dominator's `builder-tool` is answered."""
+    builder_tool_ca: Path | None = None
+    builder_tool_identity_ca: Path | None = None

@@ -3,37 +3,43 @@
 import contextlib
 import os
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from datetime import timedelta
 from typing import Self
 
-from imaginator.build.events import Status
 from imaginator.deadline import Deadline
-from imaginator.disk.locks import opened, try_lock
-from imaginator.errors import ImaginatorError
+from imaginator.engine.cache.keys import key_of
+from imaginator.engine.graph.graph import Graph, resolve_graph
+from imaginator.engine.graph.node import Node
+from imaginator.engine.progress.events import Status
+from imaginator.engine.request import DEFAULT_MAX_SOURCE_AGE
+from imaginator.errors import ImaginatorError, InvalidProjectError, UsageError
+from imaginator.filesystem.locks import opened, try_lock
 from imaginator.image.record import Owners
-from imaginator.memo import memo_in
-from imaginator.server.access.rights import Caller, check_may_build, check_may_operate
-from imaginator.server.admission import Admission
-from imaginator.server.alerts import Alerts
-from imaginator.server.builds import Build, Cause, Outcome, State, Wish, now
-from imaginator.server.chores import Chore
-from imaginator.server.cycles import Cycles
-from imaginator.server.faults import BusyError
+from imaginator.manifest.names import closest, did_you_mean, host_arch
+from imaginator.manifest.project.project import Project
+from imaginator.memo import Memo, memo_in
+from imaginator.progress import Notice, Progress, silent
+from imaginator.quoting import quoted
+from imaginator.server.access.rights import Caller, ForbiddenError, check_may_build, check_may_operate
+from imaginator.server.builds import Build, BuildRequest, BuildState, Cause, Outcome, now
+from imaginator.server.decisions import Decisions
+from imaginator.server.errors import BusyError
 from imaginator.server.history import History
-from imaginator.server.options import Options, Site
-from imaginator.server.overview import Overview, StreamState
-from imaginator.server.pauses import Pausable, Pause, Pauses
-from imaginator.server.project.loading import Loader
-from imaginator.server.queue.assignment import Assignment
+from imaginator.server.options import ServerOptions, Site
+from imaginator.server.project.loading import Loader, fingerprints
+from imaginator.server.queue.assignment import Assignment, Hooks, request_of
 from imaginator.server.queue.build_queue import BuildQueue
-from imaginator.server.queue.hooks import Hooks
 from imaginator.server.queue.logs import Logs
-from imaginator.server.schedule import Schedule
-from imaginator.server.troubles import Troubles
-from imaginator.store.collection import collect
-from imaginator.store.progress import Notice, Progress, silent
-from imaginator.store.retention import KeepRule
+from imaginator.server.remote.replica import follow
+from imaginator.server.scheduling.cycles import Cycles, Schedule
+from imaginator.server.scheduling.pauses import Pausable, Pause, Pauses
+from imaginator.server.scheduling.periodic_tasks import PeriodicTask
+from imaginator.server.status.checks import Checks, CheckTask
+from imaginator.server.status.overview import Overview, StreamState
+from imaginator.server.status.troubles import Alerts, Troubles
+from imaginator.store.maintenance.garbage_collection import collect
+from imaginator.store.maintenance.retention import KeepRule
 from imaginator.store.store import Store
 
 _COLLECTION_SECONDS = 3600
@@ -41,16 +47,97 @@ _ALERT_SECONDS = 15
 _STOPPING_SECONDS = 5
 
 
+class Admission:
+    """Decides whether a caller may have a build, and how far its options reach up the chain."""
+
+    def __init__(
+        self, caller: Caller, request: BuildRequest, project: Project, store: Store, memo: Memo
+    ) -> None:
+        if not request.streams:
+            raise UsageError("the request names no stream")
+        self._caller, self._request, self._store, self._memo = caller, request, store, memo
+        self._project, self._for_arch = project, project.seen_with(request.arch, {})
+
+    def draft(self, deadline: Deadline) -> tuple[Build, str]:
+        """Also returns its key, which equal requests share while the files are the same."""
+        caller, request = self._caller, self._request
+        for stream in request.streams:
+            self._check_named(stream)
+        draft = Build(
+            id=0,
+            state=BuildState.QUEUED,
+            cause=Cause.REQUEST,
+            wish=request,
+            users=(caller.user,),
+            trusted=bool(request.variables) and caller.is_admin,
+            queued=now(),
+        )
+        graph = self._graph(draft)
+        if not graph.is_valid:
+            raise InvalidProjectError(graph.problems)
+        foreign = [node for node in graph.nodes if not caller.may_act_for(self._builders(node.name))]
+        for node, option in self._altered(foreign, draft):
+            raise ForbiddenError(
+                f"{caller.user} may not build or push {node.name}, which {option} would change",
+                "that parent's BuilderUsers and BuilderGroups decide",
+            )
+        shielded = sorted({node.name for node in foreign}) if _has_terms_of_its_own(request) else []
+        marks = sorted(fingerprints(graph.nodes, self._project, deadline).values())
+        same = request.model_dump() | {"streams": sorted(set(request.streams))}
+        key = key_of([same, draft.trusted, shielded, marks])
+        return draft.model_copy(update={"shielded": tuple(shielded)}), key
+
+    def _check_named(self, stream: str) -> None:
+        try:
+            check_may_build(self._caller, stream, self._builders(stream))
+        except ForbiddenError:
+            if self._for_arch.has_stream(stream):
+                raise
+            hint = did_you_mean(closest(stream, self._for_arch.stream_names()))
+            raise UsageError(f"{quoted(stream)} is not a stream of the server's project", hint) from None
+
+    def _altered(self, parents: list[Node], draft: Build) -> Iterator[tuple[Node, str]]:
+        """Those that would get an image of the caller's making, which is then their newest."""
+        request, built = self._request, [node for node in parents if node.image is None]
+        yield from ((node, "the request's variables") for node in built if node.is_swayed)
+        if self._for_arch.arch != host_arch():
+            # One with the architecture in its name is not the host's stream.
+            yield from ((node, "--arch") for node in built if self._project.has_stream(node.name))
+        if request.ref and any(node.variant for node in built):
+            without_ref = self._graph(
+                draft.model_copy(update={"wish": request.model_copy(update={"ref": ""})})
+            )
+            usual = {(node.name, node.variant) for node in without_ref.nodes}
+            yield from ((it, "--ref") for it in built if it.variant and (it.name, it.variant) not in usual)
+
+    def _graph(self, draft: Build) -> Graph:
+        return resolve_graph(self._project, request_of(draft), self._store, self._memo)
+
+    def _builders(self, stream: str) -> Owners:
+        return self._for_arch.builders(stream)
+
+
+def _has_terms_of_its_own(request: BuildRequest) -> bool:
+    options = (request.expires_in, request.timeout, request.source_date_epoch, request.trial)
+    return (
+        request.no_cache
+        or request.max_source_age < DEFAULT_MAX_SOURCE_AGE
+        or any(it is not None for it in options)
+    )
+
+
 class Service:
     """Nothing runs before `start`."""
 
-    def __init__(self, site: Site, options: Options, progress: Progress = silent) -> None:
+    def __init__(self, site: Site, options: ServerOptions, progress: Progress = silent) -> None:
         self.site, self.options, self._progress = site, options, progress
         self._schedule = Schedule(options.interval, options.cron)
         self._deadline = Deadline()
+        self._unchecked: list[Build] = []
+        """The cycles that have ended since the last check began."""
         self.is_stopping = False
         """Those who follow a log would never hang up. They are sent away, and connect again."""
-        self.changes = Counter[State]()
+        self.changes = Counter[BuildState]()
         """How often a build has entered each state."""
         with contextlib.ExitStack() as parts:
             self._claim_state(parts)
@@ -58,12 +145,14 @@ class Service:
             self.history = parts.enter_context(contextlib.closing(History(site.state / "history.sqlite")))
             self.logs = Logs(site.state / "logs", options.log_quota)
             self.troubles, self.pauses = Troubles(self.history), Pauses(self.history)
+            self.checks = Checks(self.history)
             self.loader = Loader(site, self.store, self.history, self._deadline)
             self.overview = Overview(self.store, self.history.latest_outcomes())
+            self.decisions = Decisions(self.store, self.builders, options.follow, self.overview.outdate)
             hooks = Hooks(self._assign, self._on_outcome, self._on_change, self._mask)
             self.queue = BuildQueue(self.history, self.logs, self.store, options, hooks)
             self.cycles = Cycles(self._schedule, self.loader, self.queue, self.pauses, self.history)
-            self._chores = self._make_chores()
+            self._periodic_tasks = self._make_periodic_tasks()
             self._parts = parts.pop_all()
 
     def __enter__(self) -> Self:
@@ -72,17 +161,18 @@ class Service:
     def __exit__(self, *_: object) -> None:
         self._deadline.cancel()
         self.queue.close()
-        for chore in self._chores.values():
-            chore.stop(_STOPPING_SECONDS)
+        self.checks.stop()
+        for task in self._periodic_tasks.values():
+            task.stop(_STOPPING_SECONDS)
         self._parts.close()
 
     def start(self) -> None:
         self.queue.start()
-        for chore in self._chores.values():
-            chore.start()
+        for task in self._periodic_tasks.values():
+            task.start()
 
     def is_healthy(self) -> bool:
-        return self.queue.is_healthy() and all(chore.is_alive() for chore in self._chores.values())
+        return self.queue.is_healthy() and all(task.is_alive() for task in self._periodic_tasks.values())
 
     def streams(self) -> Mapping[str, StreamState]:
         return self.overview.recent() or self.overview.renew(
@@ -94,9 +184,11 @@ class Service:
     def builders(self, stream: str) -> Owners:
         return self.loader.survey.project.builders(stream)
 
-    def request(self, caller: Caller, wish: Wish) -> tuple[Build, bool]:
+    def request(self, caller: Caller, request: BuildRequest) -> tuple[Build, bool]:
         """Also returns whether it shares an earlier one."""
-        admission = Admission(caller, wish, self.loader.fresh_project(), self.store, memo_in(self.site.cache))
+        admission = Admission(
+            caller, request, self.loader.fresh_project(), self.store, memo_in(self.site.cache)
+        )
         draft, key = admission.draft(self._deadline)
         if pause := self.pauses.of(Pausable.REQUESTS):
             reason = f": {pause.reason}" if pause.reason else ""
@@ -128,7 +220,7 @@ class Service:
             if seconds
             else f"{caller.user} resumed {what}"
         )
-        self._chores["schedule"].wake()
+        self._periodic_tasks["schedule"].wake()
 
     def reload(self, caller: Caller) -> None:
         check_may_operate(caller)
@@ -138,7 +230,7 @@ class Service:
 
     def note_push(self) -> None:
         self.cycles.note_push()
-        self._chores["schedule"].wake()
+        self._periodic_tasks["schedule"].wake()
 
     def _claim_state(self, parts: contextlib.ExitStack) -> None:
         os.makedirs(self.site.state, 0o700, exist_ok=True)
@@ -148,8 +240,9 @@ class Service:
                 f"another server is using {self.site.state}", "give each its own --state-dir"
             )
 
-    def _make_chores(self) -> dict[str, Chore]:
+    def _make_periodic_tasks(self) -> dict[str, PeriodicTask]:
         rounds = {"schedule": (self._keep_schedule, 1.0), "collection": (self._collect, _COLLECTION_SECONDS)}
+        rounds["checks"] = (self._check, _COLLECTION_SECONDS)
         if self.options.follow:
             rounds["replica"] = (self._follow, self.options.follow_interval)
         if self.options.alert_url:
@@ -157,7 +250,7 @@ class Service:
             rounds["alerts"] = (lambda: self._alert(alerts), _ALERT_SECONDS)
         for dropped in {"replica", "alerts"} - rounds.keys():
             self.troubles.report(dropped, None)
-        return {name: Chore(name, work, pause, self._report) for name, (work, pause) in rounds.items()}
+        return {name: PeriodicTask(name, work, pause, self._report) for name, (work, pause) in rounds.items()}
 
     def _keep_schedule(self) -> None:
         self.cycles.do_what_is_due()
@@ -165,13 +258,30 @@ class Service:
         self.cycles.check_none_is_stuck()
 
     def _collect(self) -> None:
-        rules = [KeepRule(*rule) for rule in self.loader.survey.project.settings.keep_rules]
-        for name, reason in collect(self.store, rules, deadline=self._deadline).images[0].items():
+        settings = self.loader.survey.project.settings
+        rules, lately = [KeepRule(*rule) for rule in settings.keep_rules], settings.keep_releases_for
+        collected = collect(self.store, rules, keep_releases_for=lately, deadline=self._deadline)
+        for name, reason in collected.images.removed.items():
             self._tell(f"removed {name}: {reason}")
 
-    def _follow(self) -> None:
-        from imaginator.server.remote.following import follow
+    def _check(self) -> None:
+        if not (cycles := list(self._unchecked)):
+            return
+        # The indexes that the cycle has just fetched will do.
+        age = (now() - (cycles[-1].started or now())).total_seconds() + (cycles[-1].wish.max_source_age or 0)
+        task = CheckTask(
+            site=self.site,
+            secrets=dict(self.loader.secrets.values),
+            last_good=self.loader.survey.last_good,
+            runtime=self.options.runtime,
+            max_source_age=age,
+        )
+        self.checks.run(task)
+        del self._unchecked[: len(cycles)]
+        if alerts := self._periodic_tasks.get("alerts"):
+            alerts.wake()
 
+    def _follow(self) -> None:
         for name in follow(self.store, self.options.follow or "", silent, self._deadline):
             self._tell(f"replicated {name}")
 
@@ -179,6 +289,7 @@ class Service:
         alerts.send(
             {subject: text for subject, text in self.troubles.present().items() if subject != "alerts"}
         )
+        alerts.send_findings(self.checks)
 
     def _assign(self, build: Build) -> Assignment:
         options, survey = self.options, self.loader.survey
@@ -209,11 +320,13 @@ class Service:
         self.overview.outdate()
         self.changes[build.state] += 1
         self._tell(f"build {build.id} ({' '.join((build.cause, *build.wish.streams[:5]))}): {build.state}")
-        if build.cause is not Cause.REQUEST and build.state in (State.SUCCEEDED, State.FAILED):
+        if build.cause is not Cause.REQUEST and build.state in (BuildState.SUCCEEDED, BuildState.FAILED):
             # Only a cycle tries everything again, so only its success shows a recovery.
             if build.error or build.cause is Cause.CYCLE:
                 self._report("cycle", str(build.error) if build.error else None)
-            self._chores["collection"].wake()
+            self._periodic_tasks["collection"].wake()
+            self._unchecked.append(build)
+            self._periodic_tasks["checks"].wake()
 
     def _report_project(self) -> None:
         errors, project = self.loader.errors_by_file(), self.loader.survey.project
@@ -230,7 +343,7 @@ class Service:
     def _report(self, subject: str, message: str | None) -> None:
         if self.troubles.report(subject, message and self._mask(message)):
             self._tell(f"{subject} failed: {message}" if message else f"{subject} recovered")
-            if subject != "alerts" and (alerts := self._chores.get("alerts")):
+            if subject != "alerts" and (alerts := self._periodic_tasks.get("alerts")):
                 alerts.wake()
 
     def _tell(self, message: str) -> None:

@@ -9,8 +9,8 @@ from typing import NamedTuple
 from blake3 import blake3
 
 from imaginator.errors import StoreError, UsageError
+from imaginator.filesystem.atomic_file import AtomicFile
 from imaginator.image.objects import DIGEST_SIZE
-from imaginator.store.unfinished import UnfinishedFile
 
 LATEST_TIME = 253_402_300_799  # The end of the year 9999.
 _FIELDS = struct.Struct("<Qd")
@@ -56,6 +56,6 @@ def write_expiry(path: Path, expiry: Expiry, unfinished: Path) -> None:
         path.unlink(missing_ok=True)
         return
     fields = _FIELDS.pack(expiry.decided, _NEVER if expiry.expires is None else expiry.expires)
-    with UnfinishedFile(unfinished) as file:
+    with AtomicFile(unfinished) as file:
         file.write(blake3(fields).digest() + fields)
         file.publish(path)

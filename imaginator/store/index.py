@@ -10,15 +10,15 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 from imaginator.deadline import Deadline
-from imaginator.disk.database import Database
 from imaginator.errors import StoreError
+from imaginator.filesystem.database import Database
 from imaginator.image.entry import Kind
 from imaginator.image.objects import Digest
 from imaginator.image.record import Record
 from imaginator.store.index_file import IndexFile
-from imaginator.store.layout import Layout
+from imaginator.store.layout import StoreLayout
 from imaginator.store.names import Stamp, stream_key
-from imaginator.store.pack import DamagedPackError, PackedObject, Place, read_table
+from imaginator.store.packs.pack import DamagedPackError, PackedObject, PackLocation, read_table
 from imaginator.store.records import DamagedRecordError, read_record
 
 _VERSION = 1
@@ -37,7 +37,15 @@ _SCHEMA = (
     ) WITHOUT ROWID""",
     "CREATE INDEX variants ON images (key, variant, second, serial)",
 )
+# It is made when it is first needed, so that older releases can go on using the same file.
+_EVIDENCE = """CREATE TABLE IF NOT EXISTS evidence (
+    key TEXT, second TEXT, serial INTEGER, evidence BLOB, PRIMARY KEY (key, second, serial)
+) WITHOUT ROWID"""
 _LISTINGS = "SELECT key, second, serial, inputs, confirmed FROM images"
+_LISTINGS_WITH_EVIDENCE = (
+    "SELECT key, second, serial, inputs, confirmed, evidence"
+    " FROM images LEFT JOIN evidence USING (key, second, serial)"
+)
 _PLACES = "SELECT name, directory, digest, size, start, length FROM objects JOIN packs ON packs.id = pack"
 _ONE_IMAGE = "key = ? AND second = ? AND serial = ?"
 _ADD_IMAGE = "INSERT OR REPLACE INTO images VALUES (?, ?, ?, ?, ?, ?, ?)"
@@ -46,28 +54,32 @@ _NEIGHBOURS = 64
 _DIGESTS_IN_A_QUERY = 500
 
 
-class Listing(NamedTuple):
+class ImageListing(NamedTuple):
     """An image that may have a record, with its latest confirmation."""
 
     key: str
     stamp: Stamp
     inputs: str | None = None
     confirmed: float = 0.0
+    evidence: str | None = None
+    """None if it is that of the record."""
 
     def applied_to(self, record: Record) -> Record:
-        return (
-            record if self.inputs is None else record._replace(inputs=self.inputs, confirmed=self.confirmed)
+        if self.inputs is None:
+            return record
+        return record._replace(
+            inputs=self.inputs, confirmed=self.confirmed, evidence=self.evidence or record.evidence
         )
 
 
 class Index:
-    def __init__(self, layout: Layout) -> None:
+    def __init__(self, layout: StoreLayout) -> None:
         self._file = IndexFile(layout, _VERSION, functools.partial(_fill, layout))
 
     def close(self) -> None:
         self._file.close()
 
-    def locate(self, digest: Digest) -> dict[Digest, Place]:
+    def locate(self, digest: Digest) -> dict[Digest, PackLocation]:
         """The pack of the object, and of those that were stored next: a walk will ask for them next."""
         rows = self._file.query(
             f"{_PLACES} WHERE objects.id >= (SELECT id FROM objects WHERE digest = ?)"
@@ -77,11 +89,11 @@ class Index:
         )
         return _places(rows)
 
-    def places(self, digests: Sequence[Digest]) -> dict[Digest, Place]:
+    def places(self, digests: Sequence[Digest]) -> dict[Digest, PackLocation]:
         """Of those that the store has."""
         return _places(self._rows_of(_PLACES, digests))
 
-    def all_places(self) -> dict[Digest, Place]:
+    def all_places(self) -> dict[Digest, PackLocation]:
         return _places(self._file.query(_PLACES))
 
     def is_usable(self) -> bool:
@@ -95,16 +107,16 @@ class Index:
         """Those that the store has, each with whether it also has everything below it."""
         return dict(self._rows_of("SELECT digest, whole OR NOT directory FROM objects", digests))
 
-    def listing(self, key: str, stamp: Stamp) -> Listing:
-        rows = self._file.query(f"{_LISTINGS} WHERE {_ONE_IMAGE}", key, *stamp)
-        return _listing(rows[0]) if rows else Listing(key, stamp)
+    def listing(self, key: str, stamp: Stamp) -> ImageListing:
+        rows = self._file.query(f"{self._listings()} WHERE {_ONE_IMAGE}", key, *stamp)
+        return _listing(rows[0]) if rows else ImageListing(key, stamp)
 
-    def newest_first(self, stream: str, variant: str | None = None) -> Iterator[Listing]:
+    def newest_first(self, stream: str, variant: str | None = None) -> Iterator[ImageListing]:
         condition, values = "key = ?", list[str | bytes]([stream_key(stream)])
         if variant is not None:
             condition, values = "key = ? AND variant = ?", [*values, _blob(variant)]
         statement = (
-            f"{_LISTINGS} WHERE {condition} AND (second, serial) < (?, ?)"
+            f"{self._listings()} WHERE {condition} AND (second, serial) < (?, ?)"
             " ORDER BY second DESC, serial DESC LIMIT 16"
         )
         before = Stamp("~")  # Past any date.
@@ -112,14 +124,16 @@ class Index:
             yield from listings
             before = listings[-1].stamp
 
-    def oldest_first(self, stream: str | None) -> list[Listing]:
+    def oldest_first(self, stream: str | None) -> list[ImageListing]:
         if stream is None:
-            rows = self._file.query(f"{_LISTINGS} ORDER BY stream, second, serial")
+            rows = self._file.query(f"{self._listings()} ORDER BY stream, second, serial")
         else:
-            rows = self._file.query(f"{_LISTINGS} WHERE key = ? ORDER BY second, serial", stream_key(stream))
+            rows = self._file.query(
+                f"{self._listings()} WHERE key = ? ORDER BY second, serial", stream_key(stream)
+            )
         return [_listing(row) for row in rows]
 
-    def newest_of_each(self) -> dict[str, Listing]:
+    def newest_of_each(self) -> dict[str, ImageListing]:
         """By stream, in one query."""
         rows = self._file.query(
             "SELECT key, second, serial, inputs, confirmed, stream, max(printf('%s.%09d', second, serial))"
@@ -130,6 +144,13 @@ class Index:
     def streams(self) -> list[str]:
         rows = self._file.query("SELECT DISTINCT stream FROM images WHERE stream NOT NULL ORDER BY stream")
         return [_text(stream) for (stream,) in rows]
+
+    def variants(self) -> list[tuple[str, str]]:
+        """Each stream, with each variant that it has an image of."""
+        rows = self._file.query(
+            "SELECT DISTINCT stream, variant FROM images WHERE stream NOT NULL ORDER BY 1"
+        )
+        return [(_text(stream), _text(variant or b"")) for stream, variant in rows]
 
     def add_pack(self, name: str, objects: Iterable[PackedObject], deadline: Deadline) -> None:
         with self._file.writing(deadline) as database, database.transaction():
@@ -144,23 +165,28 @@ class Index:
     def add_image(self, record: Record, stamp: Stamp, whole: Iterable[Digest], deadline: Deadline) -> None:
         with self._file.writing(deadline) as database, database.transaction():
             database.insert_many(_MARK_WHOLE, zip(whole))
-            database.query(_ADD_IMAGE, *_image_row(record, stamp))
+            _add_image(database, record, stamp)
 
     def mark_whole(self, directories: Iterable[Digest], deadline: Deadline) -> None:
         with self._file.writing(deadline) as database, database.transaction():
             database.insert_many(_MARK_WHOLE, zip(directories))
 
     def confirm(self, record: Record, stamp: Stamp) -> None:
-        with self._file.writing(Deadline()) as database:
-            database.query(_ADD_IMAGE, *_image_row(record, stamp))
+        with self._file.writing(Deadline()) as database, database.transaction():
+            _add_image(database, record, stamp)
 
-    def forget_images(self, listings: Iterable[Listing], deadline: Deadline) -> None:
+    def forget_images(self, listings: Iterable[ImageListing], deadline: Deadline) -> None:
         with self._file.writing(deadline) as database, database.transaction():
-            rows = ((listing.key, *listing.stamp) for listing in listings)
-            database.insert_many(f"DELETE FROM images WHERE {_ONE_IMAGE}", rows)
+            rows = [(listing.key, *listing.stamp) for listing in listings]
+            database.query(_EVIDENCE)
+            for table in ("images", "evidence"):
+                database.insert_many(f"DELETE FROM {table} WHERE {_ONE_IMAGE}", rows)
 
     def forget_packs(
-        self, tables: Mapping[str, Iterable[PackedObject]], moved: Iterable[Place], broken: Iterable[Digest]
+        self,
+        tables: Mapping[str, Iterable[PackedObject]],
+        moved: Iterable[PackLocation],
+        broken: Iterable[Digest],
     ) -> None:
         """`moved` is where their objects are now, if anywhere. `broken` directories stop being whole."""
         arrivals: dict[str, list[PackedObject]] = {}
@@ -200,18 +226,22 @@ class Index:
                 changes = "stream = coalesce(stream, ?), inputs = ?, confirmed = ?"
                 database.insert_many(f"UPDATE images SET {changes} WHERE {_ONE_IMAGE}", rows)
 
+    def _listings(self) -> str:
+        has_evidence = self._file.query("SELECT 1 FROM sqlite_master WHERE name = 'evidence'")
+        return _LISTINGS_WITH_EVIDENCE if has_evidence else _LISTINGS
+
     def _rows_of(self, selection: str, digests: Sequence[Digest]) -> Iterator[Any]:
         for start in range(0, len(digests), _DIGESTS_IN_A_QUERY):
             some = digests[start : start + _DIGESTS_IN_A_QUERY]
             yield from self._file.query(f"{selection} WHERE digest IN ({','.join('?' * len(some))})", *some)
 
 
-def _places(rows: Iterable[Any]) -> dict[Digest, Place]:
+def _places(rows: Iterable[Any]) -> dict[Digest, PackLocation]:
     kinds = (Kind.FILE, Kind.DIRECTORY)
-    return {row[2]: Place(row[0], PackedObject(kinds[row[1] == 1], *row[2:])) for row in rows}
+    return {row[2]: PackLocation(row[0], PackedObject(kinds[row[1] == 1], *row[2:])) for row in rows}
 
 
-def _fill(layout: Layout, database: Database) -> None:
+def _fill(layout: StoreLayout, database: Database) -> None:
     with database.transaction():
         for statement in _SCHEMA:
             database.query(statement)
@@ -239,15 +269,27 @@ def _add_pack(database: Database, name: str, objects: Iterable[PackedObject]) ->
     )
 
 
+def _add_image(database: Database, record: Record, stamp: Stamp) -> None:
+    database.query(_ADD_IMAGE, *_image_row(record, stamp))
+    if record.evidence:
+        database.query(_EVIDENCE)
+        row = (stream_key(record.stream), *stamp, _blob(record.evidence))
+        database.query("INSERT OR REPLACE INTO evidence VALUES (?, ?, ?, ?)", *row)
+
+
 def _image_row(record: Record, stamp: Stamp) -> tuple[Any, ...]:
     texts = map(_blob, (record.stream, record.variant, record.inputs))
     return (stream_key(record.stream), *stamp, *texts, record.confirmed)
 
 
-def _listing(row: Sequence[Any]) -> Listing:
-    key, second, serial, inputs, confirmed = row
-    stamp = Stamp(second, serial)
-    return Listing(key, stamp) if inputs is None else Listing(key, stamp, _text(inputs), confirmed)
+def _listing(row: Sequence[Any]) -> ImageListing:
+    key, second, serial, inputs, confirmed, *more = row
+    stamp, evidence = Stamp(second, serial), _text(more[0]) if any(more) else None
+    return (
+        ImageListing(key, stamp)
+        if inputs is None
+        else ImageListing(key, stamp, _text(inputs), confirmed, evidence)
+    )
 
 
 def _blob(text: str) -> bytes:

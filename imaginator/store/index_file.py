@@ -8,11 +8,11 @@ from pathlib import Path
 from typing import Any
 
 from imaginator.deadline import Deadline
-from imaginator.disk.database import Database
-from imaginator.disk.locks import locked
 from imaginator.errors import StoreError
-from imaginator.store.layout import Layout
-from imaginator.store.unfinished import UnfinishedFile, sync_folder
+from imaginator.filesystem.atomic_file import AtomicFile, sync_folder
+from imaginator.filesystem.database import Database
+from imaginator.filesystem.locks import locked
+from imaginator.store.layout import StoreLayout
 
 _HINT = "if the index is damaged, delete it: it is rebuilt from the packs and records"
 
@@ -20,7 +20,7 @@ _HINT = "if the index is damaged, delete it: it is rebuilt from the packs and re
 class IndexFile:
     """`fill` writes the whole index into an empty database. A file of another `version` is replaced."""
 
-    def __init__(self, layout: Layout, version: int, fill: Callable[[Database], None]) -> None:
+    def __init__(self, layout: StoreLayout, version: int, fill: Callable[[Database], None]) -> None:
         self._layout, self._version, self._fill = layout, version, fill
         self._threads = threading.RLock()
         self._database: Database | None = None
@@ -105,7 +105,7 @@ class IndexFile:
         settings = (
             f"PRAGMA journal_mode = OFF; PRAGMA synchronous = OFF; PRAGMA user_version = {self._version};"
         )
-        with UnfinishedFile(self._layout.unfinished) as file:
+        with AtomicFile(self._layout.unfinished) as file:
             with contextlib.closing(
                 Database(file.path, settings, StoreError, _HINT, durable=True)
             ) as database:

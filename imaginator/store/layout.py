@@ -7,15 +7,15 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from imaginator.errors import StoreError
+from imaginator.filesystem.atomic_file import AtomicFile, remove_abandoned, sync_folder
 from imaginator.store.names import Stamp
-from imaginator.store.unfinished import UnfinishedFile, remove_abandoned, sync_folder
 
 FORMAT_VERSION = 1
 _UNFINISHED_FORMAT = ".format-"
 _OTHER_FOLDER = "give --store a new or empty directory"
 
 
-class Layout:
+class StoreLayout:
     """A `key` is the `stream_key` of a stream."""
 
     def __init__(self, top: Path) -> None:
@@ -27,6 +27,7 @@ class Layout:
         self.failures = top / "failures"
         self.damaged = top / "damaged"
         self.remotes = top / "remotes"
+        self.trusted = top / "trusted"
         self.unfinished = top / "unfinished"
         self.locks = top / "locks"
         self.index_lock = self.locks / "index"
@@ -42,6 +43,15 @@ class Layout:
     def expiry(self, key: str, stamp: Stamp) -> Path:
         return self.records / key / f"{stamp}.expiry"
 
+    def retired(self, key: str, stamp: Stamp) -> Path:
+        return self.records / key / f"{stamp}.retired"
+
+    def journal(self, key: str) -> Path:
+        return self.records / key / "journal"
+
+    def pulled_mark(self, key: str) -> Path:
+        return self.records / key / "pulled"
+
     def failure_log(self, key: str) -> Path:
         return self.failures / f"{key}.pack"
 
@@ -56,6 +66,9 @@ class Layout:
             for name in _names_in(self.records / key):
                 if name.endswith(".record") and (stamp := Stamp.parse(name.removesuffix(".record"))):
                     yield key, stamp
+
+    def journal_keys(self) -> list[str]:
+        return [key for key in _names_in(self.records) if os.path.exists(self.journal(key))]
 
     def is_store(self) -> bool:
         """False if the folder is missing or empty. Anything else that cannot be used is an error."""
@@ -80,7 +93,7 @@ class Layout:
         with contextlib.suppress(PermissionError):
             self.top.chmod(0o700)
             sync_folder(self.top.parent)
-        with UnfinishedFile(self.top, _UNFINISHED_FORMAT) as file:
+        with AtomicFile(self.top, _UNFINISHED_FORMAT) as file:
             file.write(b"imaginator store %d\n" % FORMAT_VERSION)
             file.publish(self.format)
 

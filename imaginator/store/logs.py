@@ -6,13 +6,13 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from imaginator.deadline import Deadline
-from imaginator.disk.reading import hash_chunks
+from imaginator.filesystem.reading import hash_chunks
 from imaginator.image.entry import Kind
 from imaginator.image.objects import CHUNK_SIZE
-from imaginator.store.faults import trying_to
-from imaginator.store.layout import Layout
-from imaginator.store.pack import read_object, read_table
-from imaginator.store.packing import NewObject, write_packs
+from imaginator.store.errors import trying_to
+from imaginator.store.layout import StoreLayout
+from imaginator.store.packs.pack import read_object, read_table
+from imaginator.store.packs.packing import NewObject, write_packs
 
 
 def log_object(log: Path) -> NewObject:
@@ -21,7 +21,7 @@ def log_object(log: Path) -> NewObject:
     return NewObject(Kind.FILE, digest, size, _first_bytes(log, size), os.fsencode(log))
 
 
-def write_failure_log(layout: Layout, key: str, log: Path) -> None:
+def write_failure_log(layout: StoreLayout, key: str, log: Path) -> None:
     with contextlib.closing(write_packs(layout, [log_object(log)], Deadline())) as packs:
         for pack, file in packs:
             pack.finish()

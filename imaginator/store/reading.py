@@ -1,15 +1,20 @@
-"""Reads objects from the packs, checking each against its hash."""
+"""Reads objects from the packs, checking each against its hash, and holds an image while it is read."""
 
+import contextlib
+import fcntl
 import os
+import weakref
 from collections.abc import Iterator
+from pathlib import Path
 
-from imaginator.errors import StoreError
+from imaginator.errors import ImageNotFoundError, StoreError
+from imaginator.filesystem.locks import try_lock
 from imaginator.image.entry import Kind
-from imaginator.image.objects import Digest
-from imaginator.store.faults import failure_to
+from imaginator.image.objects import Digest, ObjectSource
+from imaginator.store.errors import failure_to
 from imaginator.store.index import Index
-from imaginator.store.layout import Layout
-from imaginator.store.pack import RESTORE_HINT, PackedObject, Place, read_object
+from imaginator.store.layout import StoreLayout
+from imaginator.store.packs.pack import RESTORE_HINT, PackedObject, PackLocation, read_object
 
 MAX_DIRECTORY_SIZE = 256 << 20
 _REMEMBERED_PLACES = 8192
@@ -23,9 +28,9 @@ class MissingObjectError(StoreError):
 class StoredObjects:
     """An `ObjectSource` that threads may share. It takes no lock and keeps no file open between reads."""
 
-    def __init__(self, layout: Layout, index: Index) -> None:
+    def __init__(self, layout: StoreLayout, index: Index) -> None:
         self._layout, self._index = layout, index
-        self._places: dict[Digest, Place] = {}
+        self._places: dict[Digest, PackLocation] = {}
 
     def read_directory(self, digest: Digest) -> bytes:
         return b"".join(self._read(Kind.DIRECTORY, digest))
@@ -62,7 +67,7 @@ class StoredObjects:
                 self._places.clear()
                 doubted, (pack, packed) = pack, self._look_up(digest)
 
-    def _look_up(self, digest: Digest) -> Place:
+    def _look_up(self, digest: Digest) -> PackLocation:
         places = self._index.locate(digest)
         if digest not in places:
             raise MissingObjectError(digest, f"the store {self._layout.top}")
@@ -70,3 +75,62 @@ class StoredObjects:
             self._places.clear()
         self._places.update(places)
         return places[digest]
+
+
+def hold(record: Path) -> int | None:
+    """A descriptor that holds the image until it is closed, or None if the image is gone."""
+    try:
+        descriptor = os.open(record, os.O_RDONLY)
+    except FileNotFoundError:
+        return None
+    fcntl.flock(descriptor, fcntl.LOCK_SH)
+    if os.fstat(descriptor).st_nlink:
+        return descriptor
+    os.close(descriptor)
+    return None
+
+
+@contextlib.contextmanager
+def unless_held(record: Path) -> Iterator[bool]:
+    """Yields whether nobody holds the image. If so, nobody can until the block ends."""
+    with contextlib.ExitStack() as opened:
+        try:
+            is_free = try_lock(opened.enter_context(record.open("rb")).fileno())
+        except FileNotFoundError:
+            is_free = True
+        yield is_free
+
+
+def remove_unless_held(record: Path) -> bool:
+    with unless_held(record) as is_free:
+        if is_free:
+            record.unlink(missing_ok=True)
+        return is_free
+
+
+class HeldObjects:
+    """An `ObjectSource` that holds one image for as long as anything refers to it."""
+
+    def __init__(self, objects: ObjectSource, name: str, record: Path) -> None:
+        self._objects, self._name = objects, name
+        self._descriptor = hold(record)
+        if self._descriptor is not None:
+            weakref.finalize(self, os.close, self._descriptor)
+
+    def read_directory(self, digest: Digest) -> bytes:
+        try:
+            return self._objects.read_directory(digest)
+        except StoreError:
+            self._check_held()
+            raise
+
+    def read_file(self, digest: Digest) -> Iterator[bytes]:
+        try:
+            yield from self._objects.read_file(digest)
+        except StoreError:
+            self._check_held()
+            raise
+
+    def _check_held(self) -> None:
+        if self._descriptor is None:
+            raise ImageNotFoundError(f"the image {self._name} has been deleted")

@@ -9,7 +9,7 @@ from blake3 import blake3
 from imaginator.errors import StoreError, TreeError
 from imaginator.image.objects import DIGEST_SIZE
 from imaginator.image.record import Record
-from imaginator.store.layout import Layout
+from imaginator.store.layout import StoreLayout
 from imaginator.store.names import Stamp, stream_key
 
 MAX_RECORD_SIZE = 16 << 20
@@ -36,7 +36,7 @@ def encode_record(record: Record) -> bytes:
     return blake3(compressed).digest() + compressed
 
 
-def read_record(layout: Layout, key: str, stamp: Stamp) -> Record | None:
+def read_record(layout: StoreLayout, key: str, stamp: Stamp) -> Record | None:
     """The record as it was committed, or None if there is no such file."""
     path = layout.record(key, stamp)
     encoded = read_record_file(path)

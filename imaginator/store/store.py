@@ -4,28 +4,31 @@ import contextlib
 import os
 from collections.abc import Callable, Hashable, Iterable, Iterator
 from pathlib import Path
-from typing import Self
+from typing import TYPE_CHECKING, Self
 
 from imaginator.deadline import Deadline
-from imaginator.disk.locks import locked
 from imaginator.errors import ImageNotFoundError, StoreError
+from imaginator.filesystem.atomic_file import sync_folder
+from imaginator.filesystem.locks import locked
 from imaginator.image.objects import EMPTY_FILE, Digest
 from imaginator.image.record import Record
 from imaginator.image.tree import Tree
+from imaginator.progress import Notice, Progress, silent
+from imaginator.store.errors import trying_to
 from imaginator.store.expiry import DamagedExpiryError, Expiry, read_expiry, write_expiry
-from imaginator.store.faults import trying_to
-from imaginator.store.holds import HeldObjects, hold, remove_unless_held
-from imaginator.store.index import Index, Listing
-from imaginator.store.layout import Layout
+from imaginator.store.index import ImageListing, Index
+from imaginator.store.layout import StoreLayout
 from imaginator.store.logs import log_object, read_failure_log, write_failure_log
-from imaginator.store.missing import MissingObjects
+from imaginator.store.maintenance.retention import ranked
 from imaginator.store.names import Stamp, key_and_stamp, split_name, stream_key
-from imaginator.store.progress import Notice, Progress
-from imaginator.store.reading import StoredObjects
-from imaginator.store.records import DamagedRecordError, mend_or_delete, read_record
-from imaginator.store.retention import ranked
-from imaginator.store.unfinished import sync_folder
-from imaginator.store.writing import Writer
+from imaginator.store.reading import HeldObjects, StoredObjects, hold, remove_unless_held
+from imaginator.store.records import DamagedRecordError, mend_or_delete, read_record, read_record_file
+from imaginator.store.writing import MissingObjectSearch, StoreWriter
+
+# A build that has nothing to do, and whose streams have no journal, does without these.
+if TYPE_CHECKING:
+    from imaginator.store.journals.following import StreamView
+    from imaginator.store.journals.journal import Journal
 
 
 class Store:
@@ -37,13 +40,16 @@ class Store:
     def __init__(self, path: Path, *, create: bool = True) -> None:
         """Without `create`, a missing or empty folder is an empty store, and is left as it is."""
         self.path = path.absolute()
-        self.layout = Layout(self.path)
+        self.layout = StoreLayout(self.path)
         with trying_to("open the store"):
             if not self.layout.is_store() and create:
                 self.layout.create()
         self.index = Index(self.layout)
         self.objects = StoredObjects(self.layout, self.index)
-        self._writer = Writer(self.layout, self.index)
+        self._writer = StoreWriter(self.layout, self.index)
+
+    def __str__(self) -> str:
+        return f"the store {self.path}"
 
     def __enter__(self) -> Self:
         return self
@@ -63,7 +69,7 @@ class Store:
             self.layout.prepare_for_writing()
             # An object that is found present must stay so until the record names it.
             with locked(self.layout.objects_lock, deadline, shared=True):
-                missing, new_log = MissingObjects(self.index, deadline), log_object(log)
+                missing, new_log = MissingObjectSearch(self.index, deadline), log_object(log)
                 self._writer.write_objects(missing.of(tree, new_log), deadline)
                 record = draft._replace(root=tree.root, log=new_log.digest)
                 return self._writer.write_record(record, expiry, missing.directories, deadline)
@@ -75,7 +81,7 @@ class Store:
                 return
             self.layout.prepare_for_writing()
             with locked(self.layout.objects_lock, deadline, shared=True):
-                missing = MissingObjects(self.index, deadline)
+                missing = MissingObjectSearch(self.index, deadline)
                 self._writer.write_objects(missing.of(tree), deadline)
                 self.index.mark_whole(missing.directories, deadline)
 
@@ -83,13 +89,24 @@ class Store:
         """Writes a record from elsewhere, unless its name is taken. The caller keeps its objects present."""
         return self._writer.adopt(record, encoded, expiry, whole)
 
-    def delete(self, name: str) -> None:
+    def delete(self, name: str, who: str = "") -> None:
+        """Removes an image that no channel names, and notes that for replicas."""
+        from imaginator.store.maintenance.deletion import note_deletion
+
+        with trying_to(f"delete {name}"):
+            if not self.layout.record(*key_and_stamp(name)).exists():
+                raise self.not_found(name)
+            with self.index.locking(Deadline()):
+                note_deletion(self, name, who)
+                self.discard(name)
+
+    def discard(self, name: str) -> None:
         """Removes the image, even if its record is damaged. Its objects stay until they are collected."""
         key, stamp = key_and_stamp(name)
         path = self.layout.record(key, stamp)
         with trying_to(f"delete {name}"):
             if not path.exists():
-                raise self._not_found(name)
+                raise self.not_found(name)
             with self.index.locking(Deadline()):
                 if not remove_unless_held(path):
                     with contextlib.suppress(FileNotFoundError):  # The holder was a collection.
@@ -120,7 +137,7 @@ class Store:
                         old = Expiry()
                     write_expiry(path, change(old), self.layout.unfinished)
                     return
-        raise self._not_found(name)
+        raise self.not_found(name)
 
     @contextlib.contextmanager
     def holding(self, record: Record) -> Iterator[bool]:
@@ -155,11 +172,60 @@ class Store:
             yield
 
     def find(self, reference: str) -> Record:
-        """The image of that name, or the newest of that stream."""
+        """The image of that name or channel, or the one of that stream that was built last."""
         record = self._named(reference) or self.newest(reference)
+        if record is None and "@" in reference:
+            return self.follow(reference)
         if record is None:
-            raise self._not_found(reference)
+            raise self.not_found(reference)
         return record
+
+    def follow(self, reference: str, progress: Progress = silent, *, arch: str | None = None) -> Record:
+        """As `find`, but a stream gives its newest image that is no trial and is not revoked."""
+        from imaginator.store.journals.following import follow
+
+        return follow(self, reference, progress, arch=arch)
+
+    def has_journal(self, stream: str) -> bool:
+        return os.path.exists(self.layout.journal(stream_key(stream)))
+
+    def journal(self, stream: str) -> "Journal":
+        from imaginator.store.journals.journal import Journal
+
+        return self.journal_at(stream_key(stream)) or Journal(stream)
+
+    def journal_at(self, key: str) -> "Journal | None":
+        from imaginator.store.journals.journal import decode_journal
+
+        with trying_to("read the store"):
+            encoded = read_record_file(path := self.layout.journal(key))
+        return None if encoded is None else decode_journal(encoded, path, key)
+
+    def journals(self) -> "list[Journal]":
+        return [journal for key in self.layout.journal_keys() if (journal := self.journal_at(key))]
+
+    def update_journal(self, stream: str, change: "Callable[[Journal], Journal]") -> "Journal":
+        with trying_to(f"write the journal of {stream}"), self.index.locking(Deadline()):
+            old = self.journal(stream)
+            if (new := change(old)) != old:
+                self._writer.write_journal(stream_key(stream), new.encode())
+        return new
+
+    def view(self, stream: str) -> "StreamView":
+        from imaginator.store.journals.following import StreamView
+
+        def names() -> Iterator[str]:
+            for key, stamp, *_ in self.index.newest_first(stream):
+                if os.path.exists(self.layout.record(key, stamp)):
+                    yield f"{stream}/{stamp}"
+
+        return StreamView(self.journal(stream), names, self._named)
+
+    def keeping(self, images: Iterable[str]) -> contextlib.AbstractContextManager[None]:
+        return self.keeping_objects(Deadline(), silent)
+
+    def vouch(self, *_: object) -> None:
+        """A store is its owner's own, and has no signatures to check."""
 
     def newest(self, stream: str, variant: str | None = None) -> Record | None:
         with trying_to("read the store"):
@@ -183,10 +249,15 @@ class Store:
             yield from self._sound(self.index.newest_first(stream), lambda _: None)
 
     def stream_marks(self) -> dict[str, Hashable]:
-        """For each stream, a value that changes when its newest image does. No record is read."""
+        """For each stream, a value that changes when its images or its journal do. No record is read."""
         with trying_to("read the store"):
             return {
-                stream: (listing, self.layout.record(listing.key, listing.stamp).exists())
+                stream: (
+                    listing,
+                    _change_mark(self.layout.records / listing.key),
+                    _change_mark(self.layout.journal(listing.key)),
+                    self.layout.record(listing.key, listing.stamp).exists(),
+                )
                 for stream, listing in self.index.newest_of_each().items()
             }
 
@@ -210,16 +281,26 @@ class Store:
         return Tree(record.root, self._held_objects(record))
 
     def log(self, record: Record) -> Iterator[bytes]:
-        return (
-            iter(()) if record.log in (b"", EMPTY_FILE) else self._held_objects(record).read_file(record.log)
-        )
+        if record.log in (b"", EMPTY_FILE):
+            return iter(())
+        return self._held_objects(record).read_file(record.log)
 
-    def confirm(self, record: Record, inputs: str, confirmed: float) -> Record:
+    def find_even_retired(self, reference: str) -> tuple[Record, bool]:
+        """Also says whether it is a published image of which only the record and the log are left."""
+        from imaginator.store.maintenance.retired import read_retired
+
+        if split_name(reference) and not self._named(reference):
+            with trying_to("read the store"):
+                if retired := read_retired(self.layout, *key_and_stamp(reference)):
+                    return retired, True
+        return self.find(reference), False
+
+    def confirm(self, record: Record, inputs: str, confirmed: float, evidence: str = "") -> Record:
         """Notes that the image is still what `inputs` give. A rebuilt index forgets this."""
         stored, parts = self._named(record.name), split_name(record.name)
         if stored is None or parts is None:
-            raise self._not_found(record.name)
-        stored = stored._replace(inputs=inputs, confirmed=confirmed)
+            raise self.not_found(record.name)
+        stored = stored._replace(inputs=inputs, confirmed=confirmed, evidence=evidence or stored.evidence)
         with trying_to(f"confirm {record.name}"):
             self.index.confirm(stored, parts[1])
         return stored
@@ -271,7 +352,7 @@ class Store:
             return self._read(self.index.listing(stream_key(parts[0]), parts[1]))
 
     def _sound(
-        self, listings: Iterable[Listing], on_damage: Callable[[StoreError], None]
+        self, listings: Iterable[ImageListing], on_damage: Callable[[StoreError], None]
     ) -> Iterator[Record]:
         for listing in listings:
             try:
@@ -280,7 +361,7 @@ class Store:
             except DamagedRecordError as error:
                 on_damage(error)
 
-    def _read(self, listing: Listing) -> Record | None:
+    def _read(self, listing: ImageListing) -> Record | None:
         try:
             record = read_record(self.layout, listing.key, listing.stamp)
         except DamagedRecordError as error:
@@ -290,10 +371,13 @@ class Store:
             raise
         return record and listing.applied_to(record)
 
-    def _not_found(self, reference: str) -> ImageNotFoundError:
+    def not_found(self, reference: str) -> ImageNotFoundError:
         import difflib
 
         message = f'there is no image "{reference}" in the store {self.path}'
+        if split_name(reference) and self.layout.retired(*key_and_stamp(reference)).exists():
+            hint = '"imaginator show" and "imaginator log" still have its record, packages and log'
+            return ImageNotFoundError(f"the files of {reference} have been collected", hint)
         if newest := self.newest(reference.rpartition("/")[0]):
             return ImageNotFoundError(message, hint=f"the newest image of {newest.stream} is {newest.name}")
         parts = split_name(reference)
@@ -302,3 +386,11 @@ class Store:
         if close := difflib.get_close_matches(stream, others, n=1, cutoff=0.8):
             return ImageNotFoundError(message, hint=f'did you mean "{close[0]}"? If not, build it first')
         return ImageNotFoundError(message, hint='build it first; "imaginator images" lists what is stored')
+
+
+def _change_mark(path: Path) -> tuple[int, int] | None:
+    try:
+        status = path.stat()
+    except FileNotFoundError:
+        return None
+    return status.st_ino, status.st_mtime_ns

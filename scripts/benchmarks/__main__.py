@@ -23,12 +23,13 @@ _FOLDER = click.Path(file_okay=False, path_type=Path)
 _FILE = click.Path(dir_okay=False, writable=True, path_type=Path)
 
 
-@click.command(epilog="\b\nRows:\n" + "\n".join(f"  {name:14}{row.work}" for name, row in ROWS.items()))
+@click.command(epilog="\b\nRows:\n" + "\n".join(f"  {name:17}{row.work}" for name, row in ROWS.items()))
 @click.argument("rows", nargs=-1, type=click.Choice(list(ROWS)), metavar="[ROW]...")
 @click.option("--rounds", type=click.IntRange(min=1), help="Runs of each side. Default: each row's own.")
 @click.option("--keep", type=_FOLDER, help="Work here, and leave what was prepared for the next run.")
 @click.option("--json", "json_file", type=_FILE, help="Also write the results here, with every sample.")
 @click.option("--update-docs", is_flag=True, help="Also put the results in docs/performance.md.")
+@click.option("--even-if-busy", is_flag=True, help="For trying a row out. The figures mean nothing.")
 @click.option("--enclosed-in", type=_FOLDER, hidden=True)
 def benchmark(
     rows: tuple[str, ...],
@@ -36,6 +37,7 @@ def benchmark(
     keep: Path | None,
     json_file: Path | None,
     update_docs: bool,
+    even_if_busy: bool,
     enclosed_in: Path | None,
 ) -> None:
     """Measure imaginator beside BuildKit and buildah: every row, if none is named.
@@ -44,14 +46,14 @@ def benchmark(
     Example:
       scripts/benchmark edit no-change --keep /var/tmp/bench
     """
-    if update_docs and rows:
-        raise click.UsageError("the manual's table comes from one whole run, so --update-docs takes no ROW")
+    if update_docs and (rows or even_if_busy):
+        raise click.UsageError("the manual's table comes from one whole run on a quiet machine")
     if json_file and not json_file.parent.is_dir():
         raise click.UsageError(f"--json: {json_file.parent} is not a folder")
     interrupt_once()
     try:
         if enclosed_in:
-            sys.exit(_measure_and_report(rows, rounds, enclosed_in, json_file, update_docs))
+            sys.exit(_measure_and_report(rows, rounds, enclosed_in, json_file, update_docs, even_if_busy))
         if update_docs:
             around_results(PAGE)  # Now, and not after minutes of work.
         if os.geteuid() != 0:
@@ -74,10 +76,15 @@ def benchmark(
 
 
 def _measure_and_report(
-    rows: tuple[str, ...], rounds: int | None, folder: Path, json_file: Path | None, update_docs: bool
+    rows: tuple[str, ...],
+    rounds: int | None,
+    folder: Path,
+    json_file: Path | None,
+    update_docs: bool,
+    even_if_busy: bool,
 ) -> int:
     os.environ.pop("PYTHONPATH", None)  # It would be searched in each of imaginator's imports.
-    report = measure(rows, rounds, folder)
+    report = measure(rows, rounds, folder, even_if_busy=even_if_busy)
     print(report.to_markdown(), end="")
     if json_file:
         json_file.write_text(json.dumps(report.to_json(), indent=2) + "\n")

@@ -11,9 +11,12 @@ from scripts.benchmarks.contestants.buildkit import BuildKit
 from scripts.benchmarks.contestants.contestant import Contestant
 from scripts.benchmarks.contestants.dockerd import private_dockerd
 from scripts.benchmarks.contestants.ours import Imaginator
+from scripts.benchmarks.figures import Figure
 from scripts.benchmarks.folders import emptied, scratch_of
+from scripts.benchmarks.ordinary import manifests, ordinary_streams
 from scripts.benchmarks.rounds import say
-from scripts.benchmarks.workload import APP, BASE, BOOTSTRAP
+from scripts.benchmarks.vendor import VendorRepository, vendor_repository
+from scripts.benchmarks.workload import APP, BASE, BOOTSTRAP, Files
 
 
 class Bench:
@@ -21,6 +24,8 @@ class Bench:
         self.folder = folder
         self.whole_run = whole_run
         """If set, no figure may come from an earlier run."""
+        self.figures: dict[tuple[str, ...], list[Figure]] = {}
+        """Those that several rows use."""
         self._daemons = daemons
         self.versions = {Imaginator.name: self.chain.version()}
         """Of the contestants that took part."""
@@ -48,15 +53,34 @@ class Bench:
     @functools.cached_property
     def contestants(self) -> tuple[Contestant, ...]:
         """Ours, the one that targets refer to, and the rest. All hold the same bootstrap root."""
-        tar = self._bootstrap_tar()
-        say("preparing BuildKit and buildah")
-        docker = self.folder / "docker"
+        buildah = Buildah(self.folder / "buildah", self._bootstrap_tar())
+        self.versions[buildah.name] = buildah.version()
+        return self.ours, self.buildkit, buildah
+
+    @functools.cached_property
+    def buildkit(self) -> BuildKit:
+        tar, docker = self._bootstrap_tar(), self.folder / "docker"
+        say("preparing BuildKit")
         address = self._daemons.enter_context(
             private_dockerd(docker / "data", scratch_of(self.folder) / "docker")
         )
-        others = (BuildKit(docker, tar, address), Buildah(self.folder / "buildah", tar))
-        self.versions |= {other.name: other.version() for other in others}
-        return (self.ours, *others)
+        buildkit = BuildKit(docker, tar, address)
+        self.versions[buildkit.name] = buildkit.version()
+        return buildkit
+
+    @functools.cached_property
+    def vendor(self) -> VendorRepository:
+        return self._daemons.enter_context(vendor_repository(scratch_of(self.folder) / "vendor"))
+
+    @property
+    def ordinary_manifests(self) -> Files:
+        return manifests(ordinary_streams(self.vendor.url))
+
+    @functools.cached_property
+    def ordinary(self) -> tuple[Imaginator, BuildKit]:
+        """With the streams of `ordinary.py`."""
+        self.buildkit.define(ordinary_streams(self.vendor.url))
+        return Imaginator(self.folder / "ordinary", self.ordinary_manifests, self.seed.store), self.buildkit
 
     def contestants_with_app(self) -> tuple[Contestant, ...]:
         for contestant in self.contestants:

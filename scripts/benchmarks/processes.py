@@ -36,12 +36,13 @@ def proxy_variables() -> dict[str, str]:
 def plain_environment(home: Path) -> dict[str, str]:
     """The user's DOCKER_HOST, IMAGINATOR_STORE, git settings and the like reach no contestant."""
     fixed = {"PATH": SYSTEM_PATH, "LANG": "C.UTF-8", "HOME": str(home), "TMPDIR": str(home)}
+    fixed["IMAGINATOR_OSV_ARCHIVE"] = str(home / "no-advisories")  # Or a server would fetch the public ones.
     kept = {name: os.environ[name] for name in ("PYTHONDONTWRITEBYTECODE",) if name in os.environ}
     return fixed | kept | proxy_variables()
 
 
-def run(*command: Word) -> Run:
-    """Times a command from its start to its exit. It must succeed."""
+def run(*command: Word, expected: int = 0) -> Run:
+    """Times a command from its start to its exit. It must end with the `expected` status."""
     # With files and not pipes, nothing of ours runs while the command does.
     with _text_file() as stdout, _text_file() as stderr:
         started = time.perf_counter()
@@ -51,7 +52,7 @@ def run(*command: Word) -> Run:
         stdout.seek(0)
         stderr.seek(0)
         result = Run(seconds, stdout.read(), stderr.read())
-    if status:
+    if status != expected:
         raise BenchmarkError(f"`{shlex.join(map(str, command))}` exited with {status}{tail(result.output)}")
     return result
 

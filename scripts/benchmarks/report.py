@@ -53,8 +53,9 @@ def around_results(page: Path) -> tuple[str, str]:
     return before + start, end + after
 
 
-def _is_met(name: str, result: Comparison) -> bool:
-    return result.ratio <= ROWS[name].at_most
+def _is_met(name: str, result: Comparison) -> bool | None:
+    target = ROWS[name].at_most
+    return None if target is None else result.ratio <= target
 
 
 def _cells(name: str, result: Comparison) -> tuple[str, ...]:
@@ -65,8 +66,8 @@ def _cells(name: str, result: Comparison) -> tuple[str, ...]:
         str(result.ours),
         f"{result.reference.label}: {result.reference}",
         f"{result.ratio:#.3g}",
-        f"{ROWS[name].at_most:g}",
-        "met" if _is_met(name, result) else "**missed**",
+        f"{ROWS[name].at_most:g}" if ROWS[name].at_most else "",
+        {True: "met", False: "**missed**", None: "none"}[_is_met(name, result)],
         ", ".join(f"{other.label}: {other}" for other in result.others),
     )
 

@@ -26,7 +26,7 @@ grep -qFf /{EDITED} /{RENDERED}
 echo "tested $(cat /{EDITED})"
 """
 # The options and the clean-up are those of imaginator's `deb` packager.
-_INSTALL = f"""set -eu
+_APT = """set -eu
 export DEBIAN_FRONTEND=noninteractive
 apt="apt-get -q -y --no-install-recommends -o Acquire::Retries=3 -o Acquire::Languages=none"
 apt="$apt -o Dpkg::Use-Pty=false -o Dpkg::Options::=--force-unsafe-io"
@@ -34,12 +34,16 @@ apt="$apt -o Dpkg::Options::=--force-confdef -o Dpkg::Options::=--force-confold"
 printf '#!/bin/sh\\nexit 101\\n' > /usr/sbin/policy-rc.d
 chmod +x /usr/sbin/policy-rc.d
 $apt -o APT::Update::Error-Mode=any update
-$apt dist-upgrade
-$apt install {" ".join(PACKAGES)}
+{}
 apt-get clean
 rm -rf /usr/sbin/policy-rc.d /var/lib/apt/lists/* /var/cache/debconf/*-old /var/cache/ldconfig/aux-cache
 rm -rf /var/lib/dpkg/*-old /var/log/alternatives.log /var/log/dpkg.log /var/log/apt/*
 """
+
+
+def apt_script(lines: str) -> str:
+    """For a Dockerfile. The lines call `$apt`."""
+    return _APT.format(lines)
 
 
 def stream(name: str, source: str, files: Files) -> Files:
@@ -69,8 +73,10 @@ def write_project(folder: Path, further_streams: Files) -> None:
     run(*git, "commit", "--quiet", "--message=Add the streams")
 
 
-def write_contexts(folder: Path, bootstrap_tag: str, base_tag: str) -> None:
-    install = json.dumps(["/bin/sh", "-c", _INSTALL])
+def write_contexts(folder: Path, bootstrap_tag: str, base_tag: str, further: Files) -> None:
+    install = json.dumps(
+        ["/bin/sh", "-c", apt_script(f"$apt dist-upgrade\n$apt install {' '.join(PACKAGES)}")]
+    )
     # One COPY brings all three files: the fewest steps that do the job.
     app = f"FROM {base_tag}\nCOPY files/ /\nRUN /usr/local/bin/render\nRUN /tests/renders\n"
     files = {
@@ -79,6 +85,7 @@ def write_contexts(folder: Path, bootstrap_tag: str, base_tag: str) -> None:
         f"{APP}/files/{EDITED}": _MESSAGE,
         f"{APP}/files/usr/local/bin/render": _SCRIPT,
         f"{APP}/files/tests/renders": _TEST,
+        **further,
     }
     _write(folder, files)
 

@@ -1,6 +1,6 @@
 import pytest
 
-from tests.git_server import Repository
+from tests.services.git_server import Repository
 
 
 def test_a_project_is_read_from_its_repositorys_head(site):

@@ -9,7 +9,7 @@ import pytest
 from imaginator.deadline import Deadline
 from imaginator.errors import ExportError, UsageError
 from imaginator.export import formats
-from imaginator.export.order import Image, Order
+from imaginator.export.request import ExportedImage, ExportRequest
 from tests.store import children
 from tests.store.children import needs_root
 from tests.trees import ACL, draft_of, file, listing, read_tree, sample_tree, tree_of
@@ -18,7 +18,7 @@ pytestmark = needs_root
 
 
 def export_directory(tree, destination):
-    formats.write(Order(Image(draft_of(tree), tree), destination, Deadline()), "dir")
+    formats.write(ExportRequest(ExportedImage(draft_of(tree), tree), destination, Deadline()), "dir")
 
 
 def pass_on_group_and_acl(folder):

@@ -11,9 +11,9 @@ import pytest
 
 from imaginator.deadline import Deadline
 from imaginator.errors import CancelledError, ExportError, StoreError, UsageError
-from imaginator.export import destinations, formats
+from imaginator.export import formats
 from imaginator.export.formats import FORMATS, format_for
-from imaginator.export.order import Image, Options, Order
+from imaginator.export.request import ExportedImage, ExportOptions, ExportRequest
 from tests.chains import image_of
 from tests.export.disks.images import bootable, record_of
 from tests.store import children
@@ -26,8 +26,8 @@ EVERY_FORMAT = [pytest.param(name, marks=[needs_root] if name == "dir" else []) 
 
 
 def write(destination, format=None, tree=SMALL, deadline=None, **options):
-    image = Image(record_of(tree), tree)
-    formats.write(Order(image, destination, deadline or Deadline(), Options(**options)), format)
+    image = ExportedImage(record_of(tree), tree)
+    formats.write(ExportRequest(image, destination, deadline or Deadline(), ExportOptions(**options)), format)
     return destination
 
 
@@ -51,7 +51,7 @@ def archive():
 @pytest.fixture(params=["nameless", "named"])
 def any_file_system(request, monkeypatch):
     if request.param == "named":
-        monkeypatch.setattr(destinations, "_open_nameless", lambda folder: None)
+        monkeypatch.setattr(os, "O_TMPFILE", os.O_DIRECTORY)  # As a kernel without it reads the flag.
 
 
 def test_the_destination_chooses_the_format(tmp_path):

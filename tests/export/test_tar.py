@@ -14,9 +14,8 @@ from imaginator import api
 from imaginator.deadline import Deadline
 from imaginator.errors import ExportError, StoreError
 from imaginator.export import formats
-from imaginator.export.order import Image, Order
-from imaginator.export.tar import write_tar
-from imaginator.export.tar_header import member_header
+from imaginator.export.request import ExportedImage, ExportRequest
+from imaginator.export.tar import member_header, write_tar
 from imaginator.image.editor import TreeEditor
 from imaginator.image.entry import Entry, Kind
 from imaginator.store.store import Store
@@ -39,7 +38,9 @@ ALL_XATTRS = ["--xattrs", "--xattrs-include=*"]
 
 
 def archive_of(tree, format="tar"):
-    formats.write(Order(Image(draft_of(tree), tree), stream := io.BytesIO(), Deadline()), format)
+    formats.write(
+        ExportRequest(ExportedImage(draft_of(tree), tree), stream := io.BytesIO(), Deadline()), format
+    )
     return stream.getvalue()
 
 
@@ -80,7 +81,7 @@ def test_gnu_tar_restores_everything(tmp_path, monkeypatch, options, locale):
 )
 def test_one_of_everything_reads_back_from_each_form(tmp_path, ending, reader):
     image, path = everything(), tmp_path / f"image.{ending}"
-    formats.write(Order(image, path, Deadline()), None)
+    formats.write(ExportRequest(image, path, Deadline()), None)
     archive = subprocess.check_output(reader.split(), input=path.read_bytes())
     found = listing(unpacked(archive, tmp_path / "root", ALL_XATTRS))
     assert found == listing(image.tree)

@@ -3,7 +3,7 @@ import json
 import pytest
 
 from imaginator.image.patching import ComputedFile, Trigger
-from imaginator.image.record import Origin, Owners, Package, Record
+from imaginator.image.record import Donor, Downloaded, Origin, Owners, Package, Record
 from tests.trees import draft_of, sample_tree, tree_of
 
 PLAIN = draft_of(tree_of({}))
@@ -25,9 +25,13 @@ FULL = Record(
     inputs="abc",
     confirmed=1_700_000_000.25,
     origin=Origin("https://git.example/images", "main", "1f" * 20, True),
+    trial="branch topic",
     name="team/app/2023-11-14:22:13:20",
     created=1_700_000_000,
     log=bytes(range(32)),
+    evidence="[1]",
+    downloads=(Downloaded("https://files.example/tool", "0f" * 32, "/opt/tool"),),
+    copied_from=(Donor("build/2024-01-01:00:00:00", "1e" * 32),),
 )
 
 
@@ -49,7 +53,8 @@ def test_only_when_and_how_it_was_made_do_not_make_another_image(field):
     changed = PLAIN._replace(**{field: getattr(FULL, field)})
     assert changed != PLAIN
     assert changed.is_same_image(PLAIN) is (
-        field in {"inputs", "confirmed", "origin", "name", "created", "log"}
+        field
+        in {"inputs", "confirmed", "origin", "trial", "name", "created", "log", "evidence", "copied_from"}
     )
 
 

@@ -1,5 +1,6 @@
 import random
 import subprocess
+from itertools import combinations
 
 import pytest
 
@@ -30,11 +31,37 @@ def pairs(seed, pieces, number):
 
 
 def test_the_order_is_that_of_dpkg():
-    cases = [(a, ("lt", "eq", "gt")[dpkg_order(a, b) + 1], b) for a, b in pairs(1, PIECES, 500)]
+    edges = [
+        "1",
+        "1-0",
+        "0:1",
+        "1.",
+        "1.0",
+        "1~",
+        "1~~",
+        "1~~a",
+        "1a",
+        "1+",
+        "1-1-1",
+        "1-~",
+        "1:1:1",
+        "1:1.1",
+    ]
+    versions = [*pairs(1, PIECES, 500), *pairs(3, [*PIECES, "-1", "-a"], 300), *combinations(edges, 2)]
+    cases = [(a, ("lt", "eq", "gt")[dpkg_order(a, b) + 1], b) for a, b in versions]
     assert {relation for _, relation, _ in cases} == {"lt", "eq", "gt"}
     script = 'while read -r a is b; do dpkg --compare-versions "$a" $is "$b" || echo "$a $is $b"; done'
     lines = "".join(" ".join(case) + "\n" for case in cases)
     assert subprocess.check_output(["sh", "-c", script], input=lines, text=True) == ""
+
+
+@pytest.mark.parametrize("text", ["", "a:1", "1 2", "1_2", "1\n", "\u0661"])
+def test_what_dpkg_would_refuse_has_no_order(text):
+    assert (dpkg_order(text, "1"), dpkg_order("1", text)) == (None, None)
+
+
+def test_a_number_may_have_any_length():
+    assert dpkg_order("9" * 5000, "1" + "0" * 5000) == -1
 
 
 def test_the_order_is_that_of_rpm(tmp_path):

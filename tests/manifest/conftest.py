@@ -3,7 +3,7 @@ from pathlib import Path
 
 import pytest
 
-from imaginator.manifest.project import Project
+from imaginator.manifest.project.project import Project
 
 
 class Site:

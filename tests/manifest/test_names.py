@@ -2,7 +2,8 @@ import subprocess
 
 import pytest
 
-from imaginator.manifest.names import closest, host_arch, name_fault, one_slip_from, quoted
+from imaginator.manifest.names import closest, host_arch, name_fault, one_slip_from
+from imaginator.quoting import quoted
 
 
 @pytest.mark.parametrize("name", ["base/Debian-12/amd64", "hypervisor+zfs", "a.b", "équipe/web"])

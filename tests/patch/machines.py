@@ -7,7 +7,7 @@ import time
 from imaginator.deadline import Deadline
 from imaginator.image.patching import Trigger
 from imaginator.image.tree import Tree
-from imaginator.patch.report import Request
+from imaginator.patch.report import PatchRequest
 from imaginator.patch.run import patch
 from imaginator.patch.settings import PatchSettings
 from imaginator.store.store import Store
@@ -85,12 +85,12 @@ class Machine:
     def attempt(self, image, **options):
         """None rolls back."""
         with Store(self.store, create=False) as store:
-            request = Request(self.root, image, **options)
+            request = PatchRequest(self.root, image, **options)
             return patch(request, store, self.cache, self.settings, self.notices.append)
 
     def patch(self, image, **options):
         report = self.attempt(image, **options)
-        assert (list(report.refusals), list(report.failures)) == ([], [])
+        assert (list(report.refusals), list(report.failures)) == ([], []), (report.refusals, report.failures)
         return report
 
     def install(self, files, **fields):

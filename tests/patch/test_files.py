@@ -5,8 +5,8 @@ import socket
 import pytest
 
 from imaginator.errors import ImaginatorError
-from imaginator.patch import planning, scan_cache
-from imaginator.patch.faults import PatchError
+from imaginator.patch.errors import PatchError
+from imaginator.patch.plan import planning, scan_cache
 from tests.patch.machines import Machine, entries, let_ctimes_age, trigger
 from tests.sites import write_files
 from tests.store import children
@@ -181,7 +181,7 @@ def test_a_file_is_kept_for_rollback_whatever_takes_its_place(machine, successor
 
 def test_rollback_is_refused_if_the_old_content_is_nowhere(machine):
     machine.install(FILES)
-    (machine.root / "etc/a").write_text("edited")
+    (machine.root / "etc/a").unlink()
     machine.install(FILES | {"/etc/a": b"A"})
     shutil.rmtree(machine.store)
     assert "neither the root nor the store has the content" in machine.refusal(None)

@@ -4,13 +4,16 @@ import collections
 import itertools
 import os
 import random
+import shutil
 import signal
 import sys
+from pathlib import Path
 
 import pytest
 
 from imaginator.image import paths
 from imaginator.image.filter import PathFilter
+from imaginator.image.objects import file_digest
 from tests.patch.machines import entries, let_ctimes_age, trigger
 from tests.store import children
 from tests.trees import random_tree, read_tree, tree_of, with_hard_links
@@ -71,6 +74,7 @@ def _imports_done(machine):
 
 @pytest.mark.parametrize("seed", [0, *(pytest.param(n, marks=pytest.mark.extended) for n in range(1, 5))])
 def test_a_root_ends_equal_to_the_image_outside_the_filter_and_untouched_inside(machine, seed):
+    machine.configure(strict=True)
     rng, tree, kills, moves = random.Random(seed), None, 0, 0
     for step in range(6):
         tree = random_tree(100 * seed + step, 50, base=tree if rng.random() < 0.4 else None)
@@ -99,6 +103,43 @@ def test_a_root_ends_equal_to_the_image_outside_the_filter_and_untouched_inside(
         assert not machine.attempt(image, dry_run=True).has_drift
         assert not (machine.root / ".imaginator/staging").exists()
     assert kills >= moves >= 2
+
+
+@pytest.mark.parametrize("seed", [0, *(pytest.param(n, marks=pytest.mark.extended) for n in range(1, 5))])
+def test_every_byte_that_no_image_brought_is_in_place_or_in_quarantine_and_comes_back(machine, seed):
+    rng, tree, written = random.Random(seed), None, {}
+    if seed % 2:
+        shutil.rmtree(machine.root / ".imaginator")
+    for step in range(3):
+        tree = random_tree(100 * seed + step, 30, base=tree if rng.random() < 0.6 else None)
+        image = machine.image(tree, filter=(lines := rng.choice(FILTERS[:5])))
+        (machine.root / "var/lib").mkdir(parents=True, exist_ok=True)
+        for number, (path, entry) in enumerate(machine.entries().items()):
+            if (entry.is_file or entry.is_directory) and (rng.random() < 0.3 or path in (b"/", b"/var/lib")):
+                path = paths.join(path, b"mine-%d" % step) if entry.is_directory else path
+                place = Path(os.fsdecode(os.fsencode(machine.root) + path))
+                if path not in written.values():
+                    place.unlink(missing_ok=True)
+                    place.write_bytes(content := b"written %d %d" % (step, number))
+                    written[content] = path
+        before = machine.entries()
+        if machine.attempt(image, dry_run=True, force=True).refusals:
+            continue
+        killed(machine, image, rng.randrange(1, 150), force=True)
+        machine.patch(image, force=True)
+        folders = [machine.root, *machine.root.glob(".imaginator/quarantine/*")]
+        found = {(path, entry.digest) for folder in folders for path, entry in read_tree(folder).walk()}
+        assert {(path, file_digest(content)) for content, path in written.items()} <= found
+        assert (machine.root / f"var/lib/mine-{step}").exists()
+        if refusals := machine.attempt(None, force=True).refusals:
+            assert all("must stay" in refusal.message for refusal in refusals)
+            continue
+        after = machine.entries()
+        # Going back by force gives up what only the newer filter protects.
+        owed = [path for path in written.values() if path in before and not PathFilter(lines).covers(path)]
+        assert [path for path in owed if after.get(path) != before[path]] == []
+        machine.patch(image, force=True)
+    assert len(os.listdir(machine.root / ".imaginator/quarantine")) > 1
 
 
 @pytest.mark.extended

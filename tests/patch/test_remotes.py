@@ -5,12 +5,13 @@ import shutil
 import pytest
 
 from imaginator.errors import ImageNotFoundError, ImaginatorError
-from imaginator.store.remotes import open_remote, push
+from imaginator.store.remotes.backends.kinds import open_remote
+from imaginator.store.remotes.push.pushing import push
 from imaginator.store.store import Store
 from tests.patch.machines import Machine, entries, trigger
 from tests.server.servers import serving_site
 from tests.store.children import needs_root
-from tests.store.remotes.test_s3 import URL, s3  # noqa: F401
+from tests.store.remotes.backends.test_s3 import URL, s3  # noqa: F401
 from tests.store.stores import damage, noise
 from tests.trees import tree_of
 
@@ -69,7 +70,8 @@ def test_only_what_the_root_lacks_is_fetched(machine, builder, request, kind):
     assert SIZE < machine.patch(name, pull_from=url).received_bytes < 1.25 * SIZE
     assert machine.entries() == entries(tree_of(new))
     machine.patch(None)
-    assert machine.entries() == entries(tree_of(old))
+    assert machine.text("usr/3") == "drift"
+    assert machine.drift(machine.attempt(None, dry_run=True).old_image).keys() == {"/usr/3"}
     assert not machine.store.exists()
     with pytest.raises(ImageNotFoundError, match='no image "other"'):
         machine.attempt("other", pull_from=url)

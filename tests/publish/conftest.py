@@ -6,11 +6,11 @@ from imaginator.deadline import Deadline
 from imaginator.manifest.model import PublishTarget
 from imaginator.publish import layouts
 from imaginator.publish.oci import transport
-from imaginator.publish.order import Order
+from imaginator.publish.request import PublishRequest
 from imaginator.publish.targets import find_target
-from tests.aws import s3_server
 from tests.publish.places import KINDS
-from tests.registries import MemoryRegistry, answering
+from tests.services.aws import s3_server
+from tests.services.registries import MemoryRegistry, answering
 
 
 @pytest.fixture(autouse=True)
@@ -41,7 +41,9 @@ def publish(registry, tmp_path, events):
         events.clear()
         registry.requests.clear()
         return list(
-            layouts.publish(Order(images, target, tmp_path / cache, Deadline(), events.append, dry_run))
+            layouts.publish(
+                PublishRequest(images, target, tmp_path / cache, Deadline(), events.append, dry_run)
+            )
         )
 
     return publish

@@ -7,7 +7,7 @@ import pytest
 KINDS = ["directory", pytest.param("s3", marks=pytest.mark.extended)]
 
 
-def recorded_removals(shelf):
+def recorded_removals(storage):
     """Each with its time, oldest first."""
-    notes = [json.loads(shelf.get(file.name)) for file in shelf.list(".imaginator/pruned")]
+    notes = [json.loads(storage.get(file.name)) for file in storage.list(".imaginator/pruned")]
     return [release | {"time": note["time"]} for note in notes for release in note["releases"]]

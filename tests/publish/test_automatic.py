@@ -2,9 +2,9 @@ import pytest
 
 from imaginator.deadline import Deadline
 from imaginator.errors import CancelledError
+from imaginator.progress import silent
 from imaginator.publish.automatic import publish_to_own_targets
-from imaginator.store.progress import silent
-from tests.git_server import Repository
+from tests.services.git_server import Repository
 
 
 @pytest.fixture

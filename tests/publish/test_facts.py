@@ -4,7 +4,7 @@ import pytest
 
 from imaginator.image.record import Origin
 from imaginator.publish.facts import Facts, MissingFactError
-from imaginator.publish.order import Choices
+from imaginator.publish.request import Choices
 from tests.publish.metal.stores import image
 
 
@@ -15,7 +15,7 @@ def test_the_manifest_overrides_os_release_and_a_choice_the_record():
     )
     facts, chosen = Facts(own), Facts(own, Choices(date=datetime.date(2020, 1, 1), branch="main"))
 
-    assert (facts.os, facts.version, facts.modifiers, facts.extensions) == (
+    assert (facts.need("OS"), facts.need("Version"), facts.modifiers, facts.extensions) == (
         "firewall",
         "19.10",
         ("prod",),
@@ -31,4 +31,4 @@ def test_the_manifest_overrides_os_release_and_a_choice_the_record():
 @pytest.mark.parametrize("key", ["OS", "Version", "Codename", "Flavour", "Platform", "Domain", "Commit"])
 def test_a_missing_fact_names_its_key(key):
     with pytest.raises(MissingFactError, match=f"hint: set Release.{key} in its manifest"):
-        getattr(Facts(image(files={"/etc/os-release": b""})), key.lower())
+        Facts(image(files={"/etc/os-release": b""})).need(key)

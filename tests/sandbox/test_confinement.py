@@ -6,7 +6,7 @@ import socketserver
 
 import pytest
 
-from tests.servers import serving
+from tests.services.servers import serving
 from tests.sites import Link, sh
 
 
@@ -95,3 +95,11 @@ def test_a_cache_directory_may_have_any_name_group_and_acl(site):
     assert os.system(f"setfacl -d -m u:77:rwx '{site.cache}'") == 0
     image = site.built({"files/a": "", "scripts/a": sh("touch /b")})
     assert {(entry.gid, entry.xattrs) for _, entry in image.tree.walk()} == {(0, ())}
+
+
+def test_what_a_script_makes_in_dev_ships_and_the_lent_devices_do_not(site):
+    first = sh("mkdir /dev/extra; ln -s /proc/self/fd/2 /dev/extra/errors; mknod /dev/console c 5 1")
+    second = sh("echo seen > /dev/extra/errors; echo lost > /dev/console; test -c /dev/zero; : < /dev/ptmx")
+    image = site.built({"scripts/1": first, "scripts/2": second + "ls /dev/pts > /terminals"})
+    assert image.names("/dev") == ["console", "extra"]
+    assert (image.entry("/dev/console").device, image.text("/terminals")) == ((5, 1), "ptmx\n")

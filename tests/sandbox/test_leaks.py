@@ -9,7 +9,7 @@ from imaginator.image.entry import Entry, Kind
 from imaginator.image.objects import CHUNK_SIZE
 from imaginator.image.tree import Tree
 from imaginator.sandbox.leaks import refuse_leaks
-from imaginator.sandbox.object_layers import write_objects
+from imaginator.sandbox.snapshots.object_layers import write_objects
 
 SECRET = b"hunter2-hunter2"
 

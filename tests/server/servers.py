@@ -11,8 +11,8 @@ import requests
 
 from imaginator.server.access.listening import open_listener
 from imaginator.server.access.tokens import Tokens
-from imaginator.server.options import Options, Site
-from imaginator.server.running import running
+from imaginator.server.app import running
+from imaginator.server.options import ServerOptions, Site
 from tests.sites import sh
 
 SECRET = "a webhook secret"
@@ -50,8 +50,8 @@ class Api:
     def get(self, path, **query):
         return self.ask("GET", path, params=query).json()
 
-    def request(self, *streams, status=202, **wish):
-        return self.ask("POST", "builds", status, json={"streams": streams, **wish}).json()
+    def request(self, *streams, status=202, **options):
+        return self.ask("POST", "builds", status, json={"streams": streams, **options}).json()
 
     def events(self, build, follow=True):
         answer = self.ask("GET", f"builds/{build['id']}/events", params={"follow": follow})
@@ -61,8 +61,8 @@ class Api:
         self.events(build)
         return self.get(f"builds/{build['id']}")
 
-    def build(self, *streams, **wish):
-        build = self.finished(self.request(*streams, **wish))
+    def build(self, *streams, **options):
+        build = self.finished(self.request(*streams, **options))
         assert build["state"] == "succeeded", build
         return build
 
@@ -90,7 +90,7 @@ def serving_site(site, project=None, **options):
     places = Site(str(project or site.project), site.store.path, site.cache, state_of(site))
     listener = open_listener("127.0.0.1:0", tokens_of(site), None, None)
     with running(
-        places, Options(**{"interval": 0, "webhook_secret": SECRET.encode()} | options), listener
+        places, ServerOptions(**{"interval": 0, "webhook_secret": SECRET.encode()} | options), listener
     ) as server:
         api = Api(listener.url)
         api.service = server.service

@@ -4,9 +4,9 @@ import contextlib
 
 from imaginator.deadline import Deadline
 from imaginator.image.record import Owners
-from imaginator.store.remotes import Remote
-from imaginator.store.remotes.connection import Connection
-from imaginator.store.remotes.http import Server
+from imaginator.store.remotes.backends.connection import ServerConnection
+from imaginator.store.remotes.backends.http import Server
+from imaginator.store.remotes.remote import Remote
 from tests.server.servers import serving_site, tokens_of
 from tests.trees import draft_of
 
@@ -40,7 +40,7 @@ def serving_team(site, **options):
 
 
 def remote_of(api):
-    return Remote(Server(Connection(api.url, api.token or "")))
+    return Remote(Server(ServerConnection(api.url, api.token or "")))
 
 
 def commit(store, tree, stream="app", expires=None, **fields):

@@ -24,6 +24,8 @@ WITHOUT_A_RIGHT = {"POST /logout", "POST /api/v1/builds/{number}/withdraw"}
 REFUSALS = "reader (may not|is not an administrator)"
 ODD_VALUES = ("", "-1", "9" * 30, "%00", "%ff", "%ed%a0%80", "..%2f..", "a" * 5000, "%0d%0aa:b", "*[(")
 EXPIRY, CONFIRMATION = {"expires": None, "decided": 0}, {"inputs": "", "confirmed": 0}
+MACHINE = {"id": "0f" * 16, "hostname": "web-1", "follows": "app", "wanted": "app/2026-01-01:00:00:00"}
+REPORT = MACHINE | {"result": "current"}
 
 
 def query_names(dependant):
@@ -42,6 +44,8 @@ class Routes:
 
     def renew_image(self):
         store = self.site.store
+        store.delete(commit(store, tree_with(1)).name)  # So that the stream has a journal.
+        self.team["admin"].send("POST", "/api/v1/machines/reports", None, json=REPORT)
         self.image = commit(store, tree_with(1))
         key, stamp = key_and_stamp(self.image.name)
         self.record_id = record_id(store.layout.record(key, stamp).read_bytes())
@@ -55,6 +59,7 @@ class Routes:
             "stamp": str(stamp),
             "path": "/srv/1/data",
             "tab": "files",
+            "machine": MACHINE["id"],
         }
 
     def body_for(self, route):
@@ -69,6 +74,14 @@ class Routes:
             "POST /api/v1/remote/images": {"json": offer},
             "PUT /api/v1/remote/expiry": {"json": note | EXPIRY},
             "PUT /api/v1/remote/confirmation": {"json": note | CONFIRMATION},
+            "POST /api/v1/remote/journals": {
+                "json": {"stream": "app", "number": 0, "decisions": [], "signatures": {}}
+            },
+            "PUT /api/v1/channels/{name:path}": {"json": {"image": "app"}},
+            "POST /api/v1/rollbacks/{name:path}": {"json": {}},
+            "PUT /api/v1/revocations/{name:path}": {"json": {}},
+            "POST /api/v1/machines/turns": {"json": MACHINE},
+            "POST /api/v1/machines/reports": {"json": REPORT},
             "POST /builds": {"data": {"stream": "app"}},
             "POST /server/pauses/{what}": {"data": {"duration": "0"}},
         }.get(route, {})
@@ -148,7 +161,7 @@ def test_a_token_without_rights_reads_everything_and_changes_nothing(routes):
         routes.renew_image()
         # So it was the right that was missing. The two uploads are unsound, and the build is over.
         allowed = routes.ask(routes.team["admin"], route)
-        assert allowed.status_code in (200, 202, 204, 303, 400, 409), (route, allowed.text)
+        assert allowed.status_code in (200, 202, 204, 303, 400, 409, 412), (route, allowed.text)
         routes.renew_image()
 
 
@@ -177,7 +190,7 @@ def test_schemathesis_finds_no_500(site, tmp_path):
                 parameter["schema"] = {"anyOf": [{"const": real}, parameter["schema"]]}
         commit(site.store, tree_with(2), "child", source_image=routes.image.name)  # Keeps it from deletion.
         for model, field, real in [
-            ("Wish", "streams", ["app"]),
+            ("BuildRequest", "streams", ["app"]),
             ("OfferedImage", "name", routes.image.name),
             *((note, "name", routes.image.name) for note in ("NewExpiry", "NewConfirmation")),
             *((note, "id", routes.record_id) for note in ("NewExpiry", "NewConfirmation")),

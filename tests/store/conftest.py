@@ -3,7 +3,7 @@ import types
 import pytest
 
 from imaginator.deadline import Deadline
-from imaginator.store.remotes import open_remote
+from imaginator.store.remotes.backends.kinds import open_remote
 from imaginator.store.store import Store
 from tests.trees import draft_of
 

@@ -8,9 +8,9 @@ from blake3 import blake3
 
 from imaginator.deadline import Deadline
 from imaginator.export import formats
-from imaginator.export.order import Image, Order
-from imaginator.store.pack import read_table
-from imaginator.store.verification import verify
+from imaginator.export.request import ExportedImage, ExportRequest
+from imaginator.store.maintenance.verification import verify
+from imaginator.store.packs.pack import read_table
 from tests.trees import tree_of
 
 PAST = 1.0
@@ -32,7 +32,9 @@ def names(store):
 
 def exported(store, record):
     """The digest of the image as a tar archive."""
-    formats.write(Order(Image(record, store.tree(record)), archive := io.BytesIO(), Deadline()), "tar")
+    formats.write(
+        ExportRequest(ExportedImage(record, store.tree(record)), archive := io.BytesIO(), Deadline()), "tar"
+    )
     return blake3(archive.getvalue()).hexdigest()
 
 

@@ -16,12 +16,12 @@ from pathlib import Path
 import pytest
 
 from imaginator.deadline import Deadline
-from imaginator.disk.locks import locked, try_lock
 from imaginator.errors import StoreError, TimeLimitError
 from imaginator.export import formats
-from imaginator.export.order import Image, Order
+from imaginator.export.request import ExportedImage, ExportRequest
+from imaginator.filesystem.atomic_file import AtomicFile
+from imaginator.filesystem.locks import locked, try_lock
 from imaginator.store.store import Store
-from imaginator.store.unfinished import UnfinishedFile
 from tests.store import children
 from tests.store.children import needs_root
 from tests.trees import contents, draft_of, random_tree, tree_of, with_streamed_file
@@ -121,7 +121,7 @@ def test_all_that_a_record_needs_is_synced_before_it(store, commit, monkeypatch)
 def test_only_the_leftovers_of_the_dead_are_cleared(store, commit):
     commit(store, OLD)
     (store.path / "unfinished/abandoned").write_bytes(b"half a pack")
-    with UnfinishedFile(store.path / "unfinished") as live:
+    with AtomicFile(store.path / "unfinished") as live:
         store.clear_leftovers()
         assert list((store.path / "unfinished").iterdir()) == [live.path]
 
@@ -177,7 +177,10 @@ def test_a_full_disk_stores_no_image_and_harms_none(tmp_path, commit):
 @pytest.mark.parametrize("has_index", [True, False])
 def test_a_store_that_may_only_be_read_can_be_read(commit, has_index):
     def exported(store):
-        formats.write(Order(Image(record, store.tree(record)), stream := io.BytesIO(), Deadline()), "tar")
+        formats.write(
+            ExportRequest(ExportedImage(record, store.tree(record)), stream := io.BytesIO(), Deadline()),
+            "tar",
+        )
         return stream.getvalue()
 
     def read_as_nobody(folder):

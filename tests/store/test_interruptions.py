@@ -16,9 +16,11 @@ import types
 import pytest
 
 from imaginator.cli.main import command_line
-from imaginator.store.collection import collect
-from imaginator.store.remotes import open_remote, pull, push
-from imaginator.store.retention import KeepRule
+from imaginator.store.maintenance.garbage_collection import collect
+from imaginator.store.maintenance.retention import KeepRule
+from imaginator.store.remotes.backends.kinds import open_remote
+from imaginator.store.remotes.pull.pulling import pull
+from imaginator.store.remotes.push.pushing import push
 from imaginator.store.store import Store
 from tests.sites import Site, sh
 from tests.store import children

@@ -12,7 +12,7 @@ from imaginator.image.objects import CHUNK_SIZE
 from imaginator.image.patching import ComputedFile, Trigger
 from imaginator.image.record import Owners, Package
 from imaginator.image.tree import Tree
-from imaginator.store import packing
+from imaginator.store.packs import packing
 from imaginator.store.store import Store
 from tests.trees import (
     contents,

@@ -6,9 +6,11 @@ from pathlib import Path
 
 import pytest
 
-from imaginator.store.collection import collect
-from imaginator.store.remotes import open_remote, pull, push
-from imaginator.store.remotes.collection import collect_remote
+from imaginator.store.maintenance.garbage_collection import collect
+from imaginator.store.remotes.backends.kinds import open_remote
+from imaginator.store.remotes.garbage_collection import collect_remote
+from imaginator.store.remotes.pull.pulling import pull
+from imaginator.store.remotes.push.pushing import push
 from imaginator.store.store import Store
 from tests.store.stores import assert_sound, exported, tree_with
 

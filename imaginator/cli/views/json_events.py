@@ -5,8 +5,8 @@ from typing import Any
 
 import structlog
 
-from imaginator.build import events
-from imaginator.build.wire import encode_event
+from imaginator.engine.progress import events
+from imaginator.engine.progress.event_json import encode_event
 from imaginator.errors import ImaginatorError, InvalidProjectError
 
 
@@ -28,15 +28,12 @@ class JsonView:
     def __call__(self, event: events.Event) -> None:
         getattr(self._logger, _level(event))(**encode_event(event))
 
-    def error(self, error: ImaginatorError) -> None:
-        self._logger.error("error", message=error.message, hint=error.hint, exit_status=error.exit_status)
-
 
 def log_error(error: ImaginatorError) -> None:
     view = JsonView()
     for problem in error.problems if isinstance(error, InvalidProjectError) else ():
         view(events.ProblemFound(problem))
-    view.error(error)
+    json_logger().error("error", message=error.message, hint=error.hint, exit_status=error.exit_status)
 
 
 def _level(event: events.Event) -> str:

@@ -8,15 +8,16 @@ from rich.live import Live
 from rich.table import Table
 from rich.text import Text
 
-from imaginator.build import events
-from imaginator.cli.text import harmless
 from imaginator.cli.views import sentences
+from imaginator.cli.views.text import harmless
+from imaginator.engine.progress import events
 from imaginator.units import format_duration
 
 _SPINNER = "⠋⠙⠹⠸⠼⠴⠦⠧⠇⠏"
 _MARKS = {
     events.Status.BUILT: ("✓", "green"),
     events.Status.CONFIRMED: ("✓", "green"),
+    events.Status.UNCONFIRMED: ("?", "yellow"),
     events.Status.PULLED: ("✓", "green"),
     events.Status.CURRENT: ("✓", "dim"),
     events.Status.FAILED: ("✗", "red"),
@@ -74,9 +75,17 @@ class LiveView:
                 progress.step, progress.step_started, progress.last_line = event, time.monotonic(), ""
             case events.StepOutput(stream, _, line) if line.strip():
                 self._running[stream].last_line = line
-            case events.StepFinished(stream, step, seconds, reused):
+            case events.StepFinished(stream, step, seconds, reused, replayed):
                 progress = self._running[stream]
-                note = "reused" if reused else progress.step.reason if progress.step else ""
+                note = (
+                    "replayed"
+                    if replayed
+                    else "reused"
+                    if reused
+                    else progress.step.reason
+                    if progress.step
+                    else ""
+                )
                 row = _row("  ", step, note, "dim" if reused else "")
                 progress.done.append((row, format_duration(seconds) if progress.step else ""))
                 progress.step = None

@@ -5,8 +5,8 @@ import threading
 import time
 from collections.abc import Iterator
 
-from imaginator.cli.text import can_redraw, harmless, say
-from imaginator.store.progress import Advanced, Notice, Progress
+from imaginator.cli.views.text import can_redraw, harmless, say
+from imaginator.progress import Advanced, Notice, Progress
 from imaginator.units import format_size
 
 _SECONDS_BETWEEN_LINES = 5.0

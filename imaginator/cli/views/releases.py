@@ -2,8 +2,15 @@
 
 from collections.abc import Iterable
 
-from imaginator.publish.order import Action, Failure, Found, Release, Retirement, Status
-from imaginator.store.progress import Notice, Progress
+from imaginator.progress import Notice, Progress
+from imaginator.publish.request import (
+    Action,
+    FoundRelease,
+    PublishFailure,
+    Release,
+    ReleaseStatus,
+    Retirement,
+)
 from imaginator.units import format_size
 
 _WOULD = {Action.REMOVED: "would remove", Action.UNPUBLISHED: "would unpublish"}
@@ -12,7 +19,7 @@ _VERBS = {"publish": "published", "promote": "promoted"}
 
 def describe_release(release: Release, verb: str = "publish", *, dry_run: bool = False) -> str:
     size = format_size(release.uploaded)
-    if release.status is Status.UNCHANGED:
+    if release.status is ReleaseStatus.UNCHANGED:
         news = f"already {_VERBS[verb]}"
     elif dry_run:
         news = f"would {verb}" + (f", uploading {size}" if release.uploaded else "")
@@ -21,7 +28,7 @@ def describe_release(release: Release, verb: str = "publish", *, dry_run: bool =
     return _paragraph(f"{', '.join(release.images)}: {news}", *release.names, release.digest)
 
 
-def describe_found(found: Found) -> str:
+def describe_found(found: FoundRelease) -> str:
     return _paragraph(found.name, *found.locations)
 
 
@@ -30,7 +37,7 @@ def describe_retirement(retirement: Retirement, *, dry_run: bool) -> str:
     return _paragraph(f"{verb} {retirement.name}: {retirement.reason}", *retirement.locations)
 
 
-def report_failures(failures: Iterable[Failure], progress: Progress) -> None:
+def report_failures(failures: Iterable[PublishFailure], progress: Progress) -> None:
     for failure in failures:
         progress(Notice(f"error: {failure}"))
 

@@ -2,8 +2,8 @@
 
 from collections import Counter
 
-from imaginator.build.events import Failure, RunFinished, Status, StreamFinished
-from imaginator.cli.text import count
+from imaginator.cli.views.text import count
+from imaginator.engine.progress.events import Failure, RunFinished, Status, StreamFinished
 from imaginator.units import format_duration
 
 
@@ -12,6 +12,7 @@ def outcome(result: StreamFinished) -> str:
     return {
         Status.BUILT: f"built {result.image} in {took}",
         Status.CONFIRMED: f"confirmed {result.image} in {took}",
+        Status.UNCONFIRMED: f"kept {result.image}, which could not be confirmed, in {took}",
         Status.CURRENT: f"current: {result.image}",
         Status.PULLED: f"pulled {result.image} in {took}",
         Status.FAILED: f"failed after {took}",

@@ -1,6 +1,5 @@
 """Runs the system's disk tools so that nothing of the host's settings reaches their output."""
 
-import contextlib
 import errno
 import os
 import shutil
@@ -11,6 +10,7 @@ from pathlib import Path
 from imaginator.deadline import Deadline
 from imaginator.errors import ExportError
 from imaginator.image.record import NOTHING
+from imaginator.programs import run_program
 
 PACKAGES = {
     "debugfs": "e2fsprogs",
@@ -51,23 +51,17 @@ class Tools:
     def run(
         self, name: str, *arguments: str | bytes, env: Mapping[str, str] = NOTHING, text: str = ""
     ) -> bytes:
-        """Returns stdout and stderr as one. `text` is the input, and must be short."""
-        self.deadline.check()
-        with subprocess.Popen(
+        """Returns stdout and stderr as one. `text` is the input."""
+        process = run_program(
             [name, *arguments],
+            self.deadline,
+            given=text.encode(),
             executable=self._programs[name],
             cwd=self.folder,
             env={"LC_ALL": "C", "TZ": "UTC0", "HOME": str(self.folder), **env},
-            stdin=subprocess.PIPE,
-            stdout=subprocess.PIPE,
             stderr=subprocess.STDOUT,
-        ) as process:
-            try:
-                output = self._output_of(process, text.encode())
-            except BaseException:
-                process.kill()
-                process.wait()
-                raise
+        )
+        output = process.stdout
         if process.returncode != 0:
             # Not every tool says so when the disk is full.
             if shutil.disk_usage(self.folder).free < _NEARLY_NOTHING:
@@ -75,10 +69,3 @@ class Tools:
             lines = [line for line in output.decode(errors="replace").splitlines() if line][-_SHOWN_LINES:]
             raise ExportError("\n  ".join([f"{name} failed with status {process.returncode}", *lines]))
         return output
-
-    def _output_of(self, process: "subprocess.Popen[bytes]", unsent: bytes | None) -> bytes:
-        while True:
-            with contextlib.suppress(subprocess.TimeoutExpired):
-                return process.communicate(unsent, timeout=0.2)[0]
-            unsent = None
-            self.deadline.check()

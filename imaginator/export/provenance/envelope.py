@@ -1,23 +1,33 @@
-"""The DSSE envelope around a statement, and the file that holds it."""
+"""The DSSE envelope around a statement, the file that holds it, and the user's keys, from PEM files."""
 
 import base64
 import hashlib
 import json
+from collections.abc import Callable
 from pathlib import Path
 
 from imaginator.deadline import Deadline
-from imaginator.errors import ImaginatorError
+from imaginator.errors import ImaginatorError, UsageError
 from imaginator.extras import importing_extra
 from imaginator.image.objects import CHUNK_SIZE
+from imaginator.manifest.reading.text import ReadError, decode
 
 with importing_extra("supply-chain", "provenance"):
+    from cryptography.exceptions import UnsupportedAlgorithm
+    from cryptography.hazmat.primitives.asymmetric import ec, ed25519, rsa
+    from cryptography.hazmat.primitives.asymmetric.types import PublicKeyTypes
+    from cryptography.hazmat.primitives.serialization import load_pem_private_key, load_pem_public_key
     from securesystemslib.dsse import Envelope
     from securesystemslib.exceptions import UnverifiedSignatureError, VerificationError
-    from securesystemslib.signer import Key, Signature, Signer
+    from securesystemslib.signer import CryptoSigner, Key, Signature, Signer, SSlibKey
 
 PAYLOAD_TYPE = "application/vnd.in-toto+json"
 _ENDING = ".intoto.jsonl"
 _MAX_SIZE = 64 << 20
+_MAX_KEY_SIZE = 1 << 20
+_MIN_RSA_BITS = 2048
+_MAKE_PRIVATE = "make one with `openssl genpkey -algorithm ed25519 -out key.pem`"
+_MAKE_PUBLIC = "make it from the private key with `openssl pkey -in key.pem -pubout -out key.pub`"
 
 
 class ProvenanceError(ImaginatorError):
@@ -37,8 +47,8 @@ def sha256_of(file: Path, deadline: Deadline) -> str:
     return hasher.hexdigest()
 
 
-def sealed(statement: bytes, signer: Signer) -> bytes:
-    envelope = Envelope(statement, PAYLOAD_TYPE, {})
+def sealed(statement: bytes, signer: Signer, payload_type: str = PAYLOAD_TYPE) -> bytes:
+    envelope = Envelope(statement, payload_type, {})
     envelope.sign(signer)
     return json.dumps(envelope.to_dict(), separators=(",", ":")).encode() + b"\n"
 
@@ -47,14 +57,24 @@ def opened(path: Path, key: Key) -> bytes:
     """The payload, if `key` has signed it as an in-toto statement."""
     try:
         with path.open("rb") as file:
-            fields = json.loads(file.read(_MAX_SIZE))
-        envelope = Envelope(_decoded(fields["payload"]), fields["payloadType"], {})
-        signed, signatures = envelope.pae(), [_decoded(each["sig"]) for each in fields["signatures"]]
+            content = file.read(_MAX_SIZE)
     except OSError as error:
         raise ProvenanceError(
             f"cannot read the provenance {path}: {error.strerror or error}",
             hint="`export --sign` writes it beside the file; if it is elsewhere, give --provenance",
         ) from error
+    kind, payload = payload_of(content, key, path)
+    if kind != PAYLOAD_TYPE:
+        raise ProvenanceError(f'{path} holds "{kind}", not an in-toto statement')
+    return payload
+
+
+def payload_of(content: bytes, key: Key, path: Path | str) -> tuple[str, bytes]:
+    """With its type, if `key` has signed it."""
+    try:
+        fields = json.loads(content)
+        envelope = Envelope(_decoded(fields["payload"]), fields["payloadType"], {})
+        signed, signatures = envelope.pae(), [_decoded(each["sig"]) for each in fields["signatures"]]
     except (ValueError, KeyError, TypeError, AttributeError, RecursionError) as error:
         raise ProvenanceError(f"{path} is damaged, or is not a DSSE envelope") from error
     # `Envelope.verify` would insist on its own form of key id, which DSSE makes a mere hint.
@@ -63,9 +83,7 @@ def opened(path: Path, key: Key) -> bytes:
             f"no signature in {path} matches the key",
             hint="another key signed it, or it was changed afterwards",
         )
-    if envelope.payload_type != PAYLOAD_TYPE:
-        raise ProvenanceError(f'{path} holds "{envelope.payload_type}", not an in-toto statement')
-    return envelope.payload
+    return envelope.payload_type, envelope.payload
 
 
 def _is_signed(data: bytes, signature: bytes, key: Key) -> bool:
@@ -82,3 +100,54 @@ def _decoded(text: str) -> bytes:
     if text.encode() not in (base64.b64encode(data), base64.urlsafe_b64encode(data)):
         raise ValueError("not base64")
     return data
+
+
+def read_signer(path: Path, passphrase: Callable[[], bytes]) -> Signer:
+    """`passphrase` is called only if the key is encrypted."""
+    pem = _read_pem(path)
+    try:
+        try:
+            key = load_pem_private_key(pem, None)
+        except TypeError:
+            secret = passphrase()
+            try:
+                key = load_pem_private_key(pem, secret)
+            except (TypeError, ValueError):
+                raise UsageError(f"the passphrase does not open {path}") from None
+    except (ValueError, UnsupportedAlgorithm) as error:
+        raise UsageError(f"{path} is not a private key in PEM form", _MAKE_PRIVATE) from error
+    return CryptoSigner(key, _usable(key.public_key(), path))
+
+
+def read_public_key(path: Path) -> Key:
+    try:
+        key = load_pem_public_key(_read_pem(path))
+    except (ValueError, UnsupportedAlgorithm) as error:
+        raise UsageError(f"{path} is not a public key in PEM form", _MAKE_PUBLIC) from error
+    return _usable(key, path)
+
+
+def _usable(key: PublicKeyTypes, path: Path) -> SSlibKey:
+    if not (
+        isinstance(key, ed25519.Ed25519PublicKey)
+        or (isinstance(key, rsa.RSAPublicKey) and key.key_size >= _MIN_RSA_BITS)
+        or (
+            isinstance(key, ec.EllipticCurvePublicKey)
+            and isinstance(key.curve, ec.SECP256R1 | ec.SECP384R1 | ec.SECP521R1)
+        )
+    ):
+        raise UsageError(
+            f"{path} is not Ed25519, ECDSA on P-256, P-384 or P-521, or RSA of {_MIN_RSA_BITS} bits or more",
+            _MAKE_PRIVATE,
+        )
+    return SSlibKey.from_crypto(key)
+
+
+def _read_pem(path: Path) -> bytes:
+    try:
+        with path.open("rb") as file:
+            return decode(file.read(_MAX_KEY_SIZE), ("#",)).encode()
+    except ReadError:
+        return b""  # Such as DER. The caller says which kind of PEM it needs.
+    except OSError as error:
+        raise UsageError(f"cannot read the key {path}: {error.strerror or error}") from error

@@ -1,22 +1,53 @@
-"""An in-toto Statement v1 with the predicate of SLSA provenance v1. docs/supply-chain.md lists its fields."""
+"""Signed provenance: an in-toto Statement v1 with SLSA's predicate. docs/supply-chain.md lists its fields."""
 
 import json
-from collections.abc import Iterator
-from typing import Any
+import os
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
 from urllib.parse import quote
 
 from imaginator import __version__
-from imaginator.export.order import Image, Options
+from imaginator.errors import ExportError, UsageError
+from imaginator.export import formats
+from imaginator.export.destinations import new_files
+from imaginator.export.provenance.envelope import envelope_beside, sealed, sha256_of
+from imaginator.export.request import ExportedImage, ExportOptions, ExportRequest
 from imaginator.export.sbom.inventory import inventory_of
 from imaginator.image.record import Record
+
+if TYPE_CHECKING:
+    from securesystemslib.signer import Signer
 
 STATEMENT_TYPE = "https://in-toto.io/Statement/v1"
 PREDICATE_TYPE = "https://slsa.dev/provenance/v1"
 BUILD_TYPE = "urn:imaginator:export:v1"
+IMAGE_URI = "urn:imaginator:image:"
 _BUILDER = "urn:imaginator:builder"
 
 
-def predicate_for(image: Image, format: str, options: Options) -> dict[str, Any]:
+def export_signed(request: ExportRequest, format: str | None, signer: "Signer") -> Sequence[str]:
+    """Writes the file and its provenance: both, or neither. Returns the format's warnings."""
+    image, destination, deadline, options = request
+    if not isinstance(destination, Path):
+        raise UsageError("a stream cannot be signed: the provenance goes beside a file", "give a file to -o")
+    name = formats.checked_format(destination, format, options)
+    if formats.FORMATS[name].is_directory:
+        raise UsageError(
+            f"the format {name} cannot be signed, since it is a directory", "export a tar or an oci-archive"
+        )
+    predicate = _predicate_for(image, name, options)
+    with new_files(envelope_beside(destination), destination) as (envelope, file):
+        try:
+            warnings = formats.write(request._replace(destination=file), name)
+        except ExportError as error:
+            raise ExportError(error.message.replace(os.fspath(file), str(destination)), error.hint) from error
+        statement = _statement_of(destination.name, sha256_of(file, deadline), predicate)
+        envelope.write_bytes(sealed(statement, signer))
+    return warnings
+
+
+def _predicate_for(image: ExportedImage, format: str, options: ExportOptions) -> dict[str, Any]:
     images = [image, *options.other_architectures]
     parameters = {
         "images": [_parameters(each.record) for each in images],
@@ -38,7 +69,7 @@ def predicate_for(image: Image, format: str, options: Options) -> dict[str, Any]
     }
 
 
-def statement_of(name: str, sha256: str, predicate: dict[str, Any]) -> bytes:
+def _statement_of(name: str, sha256: str, predicate: dict[str, Any]) -> bytes:
     statement = {
         "_type": STATEMENT_TYPE,
         "subject": [{"name": name, "digest": {"sha256": sha256}}],
@@ -59,7 +90,11 @@ def _parameters(record: Record) -> dict[str, Any]:
     }
 
 
-def _dependencies(image: Image) -> Iterator[dict[str, Any]]:
+def _image_uri(name: str) -> str:
+    return IMAGE_URI + quote(name, safe="/:", errors="surrogateescape")
+
+
+def _dependencies(image: ExportedImage) -> Iterator[dict[str, Any]]:
     if origin := image.record.origin:
         yield {
             "name": "manifest",
@@ -72,8 +107,15 @@ def _dependencies(image: Image) -> Iterator[dict[str, Any]]:
         stored = [source.record for source in image.sources if source.record.name == parent]
         yield {
             "name": "parent",
-            "uri": f"urn:imaginator:image:{quote(parent, safe='/:', errors='surrogateescape')}",
+            "uri": _image_uri(parent),
             **({"digest": {"imaginatorTree": stored[0].digest.hex()}} if stored else {}),
         }
+    for record in (*(source.record for source in image.sources), image.record):
+        for donor in record.copied_from:
+            yield {"name": "copy", "uri": _image_uri(donor.name), "digest": {"imaginatorTree": donor.tree}}
+        for url, sha256, to in record.downloads:
+            place = {"uri": url} if "://" in url else {}
+            annotations = {"to": to} if place else {"to": to, "path": url}
+            yield {"name": "download", **place, "digest": {"sha256": sha256}, "annotations": annotations}
     for url, package in inventory_of(image).packages.items():
         yield {"name": package.name, "uri": url}

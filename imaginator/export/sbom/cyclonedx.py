@@ -5,8 +5,8 @@ from datetime import UTC, datetime
 
 from imaginator import __version__
 from imaginator.export.destinations import new_file
-from imaginator.export.order import Order
-from imaginator.export.sbom.installed import Installed, split_epoch
+from imaginator.export.request import ExportRequest
+from imaginator.export.sbom.installed import LANGUAGE_TYPES, Installed, split_epoch
 from imaginator.export.sbom.inventory import Inventory, System, document_id, inventory_of
 from imaginator.extras import importing_extra
 from imaginator.image.record import Record
@@ -22,11 +22,11 @@ with importing_extra("supply-chain", "a CycloneDX document"):
     from packageurl import PackageURL
 
 
-def export(order: Order) -> Sequence[str]:
-    inventory = inventory_of(order.image)
-    text = JsonV1Dot6(_bom(order.image.record, inventory)).output_as_string(indent=2)
-    order.deadline.check()
-    with new_file(order.destination) as write:
+def export(request: ExportRequest) -> Sequence[str]:
+    inventory = inventory_of(request.image)
+    text = JsonV1Dot6(_bom(request.image.record, inventory)).output_as_string(indent=2)
+    request.deadline.check()
+    with new_file(request.destination) as write:
         write(f"{text}\n".encode())
     return inventory.gaps
 
@@ -48,7 +48,10 @@ def _bom(record: Record, inventory: Inventory) -> Bom:
     )
     packages = [_package(url, package) for url, package in inventory.packages.items()]
     systems = [_system(inventory.system)] if inventory.system else []
-    held = [(image, systems or packages), *((system, packages) for system in systems)]
+    # Trivy judges whatever the operating system holds by the distribution's advisories.
+    own = [it for it in packages if systems and it.purl and it.purl.type not in LANGUAGE_TYPES]
+    others = [it for it in packages if not systems or (it.purl and it.purl.type in LANGUAGE_TYPES)]
+    held = [(image, [*systems, *others]), *((system, own) for system in systems)]
     return Bom(
         serial_number=document_id(record, "cyclonedx"),
         metadata=metadata,
@@ -79,7 +82,11 @@ def _package(url: str, package: Installed) -> Component:
         version=package.version or None,
         purl=PackageURL.from_string(url),
         supplier=OrganizationalEntity(name=package.supplier) if package.supplier else None,
-        properties=[*_for_trivy(package), *_for_grype(package)],
+        properties=[
+            *_for_trivy(package),
+            *_for_grype(package),
+            *_properties("imaginator", {"path": package.path}),
+        ],
     )
 
 

@@ -2,6 +2,8 @@
 
 from typing import NamedTuple
 
+LANGUAGE_TYPES = ("npm", "pypi")
+
 
 class Installed(NamedTuple):
     """What is not known is empty."""
@@ -17,6 +19,10 @@ class Installed(NamedTuple):
     supplier: str = ""
     module: str = ""
     """The label of the dnf module that it is part of."""
+    path: str = ""
+    """Where a Python or npm package is."""
+    of_system: bool = False
+    """A Python or npm package that is part of one of the distribution's, whose version tells of its fixes."""
 
     @property
     def source_rpm(self) -> str:

@@ -7,10 +7,11 @@ from typing import NamedTuple
 
 from imaginator import __version__
 from imaginator.errors import ExportError
-from imaginator.export.order import Image
 from imaginator.export.os_release import os_release
+from imaginator.export.request import ExportedImage
 from imaginator.export.sbom import dpkg_database, rpm_database
-from imaginator.export.sbom.installed import Installed, split_epoch
+from imaginator.export.sbom.installed import LANGUAGE_TYPES, Installed, split_epoch
+from imaginator.export.sbom.language_packages import LanguagePackages, python_name
 from imaginator.extras import importing_extra
 from imaginator.image.record import Package, Record
 
@@ -52,7 +53,7 @@ class Inventory(NamedTuple):
     """What could not be found out, for the document's reader and for the user."""
 
 
-def inventory_of(image: Image) -> Inventory:
+def inventory_of(image: ExportedImage) -> Inventory:
     release = os_release(image.tree)
     system, gaps = None, []
     if release.get("ID"):
@@ -72,6 +73,9 @@ def inventory_of(image: Image) -> Inventory:
                 else "no packages are listed"
             )
         )
+    others, unreadable = LanguagePackages().find(image.tree)
+    packages += [package for package in others if not package.of_system]
+    gaps += [f"the package in {path} does not say its name and version" for path in unreadable]
     by_url = {_package_url(package, system): package for package in packages}
     return Inventory(system, dict(sorted(by_url.items())), tuple(gaps))
 
@@ -94,9 +98,13 @@ def _package_url(package: Installed, system: System | None) -> str:
     """`upstream` and `rpmmod` are where Grype looks for the source package and the module."""
     version, source = package.version, package.source_name
     qualifiers = {"arch": package.arch, "rpmmod": package.module}
+    name, namespace = package.name, system.namespace if system else None
     if system:
         qualifiers["distro"] = f"{system.id}-{system.version}" if system.version else system.id
-    if package.type == "rpm":
+    if package.type in LANGUAGE_TYPES:
+        qualifiers = {}
+        namespace, _, name = (python_name(name) if package.type == "pypi" else name).rpartition("/")
+    elif package.type == "rpm":
         qualifiers["epoch"], version = split_epoch(version)
         qualifiers["upstream"] = package.source_rpm
     elif source and package.source_version != version:
@@ -104,7 +112,6 @@ def _package_url(package: Installed, system: System | None) -> str:
     elif source != package.name:
         qualifiers["upstream"] = source
     try:
-        namespace = system.namespace if system else None
-        return PackageURL(package.type, namespace, package.name, version, qualifiers).to_string()
+        return PackageURL(package.type, namespace or None, name, version, qualifiers).to_string()
     except (ValueError, TypeError) as error:
         raise ExportError(f"a package URL cannot hold the package {package.name!r} {version!r}") from error

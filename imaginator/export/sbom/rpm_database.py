@@ -4,9 +4,9 @@ import re
 import tempfile
 from pathlib import Path
 
-from imaginator.disk.rpm_database import Header, Tag, find, headers, opened_copy
 from imaginator.errors import ExportError
 from imaginator.export.sbom.installed import Installed
+from imaginator.filesystem.rpm_database import Header, Tag, find, headers, opened_copy
 from imaginator.image.tree import Tree
 
 

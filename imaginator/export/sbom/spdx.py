@@ -7,8 +7,8 @@ from datetime import UTC, datetime
 
 from imaginator import __version__
 from imaginator.export.destinations import new_file
-from imaginator.export.order import Order
-from imaginator.export.sbom.installed import Installed
+from imaginator.export.request import ExportRequest
+from imaginator.export.sbom.installed import LANGUAGE_TYPES, Installed
 from imaginator.export.sbom.inventory import Inventory, document_id, inventory_of
 from imaginator.extras import importing_extra
 from imaginator.image.record import Record
@@ -30,13 +30,13 @@ _DOCUMENT, _IMAGE = "SPDXRef-DOCUMENT", "SPDXRef-Image"
 _SYSTEM = "SPDXRef-OperatingSystem"  # Trivy knows it by this name alone.
 
 
-def export(order: Order) -> Sequence[str]:
-    inventory = inventory_of(order.image)
+def export(request: ExportRequest) -> Sequence[str]:
+    inventory = inventory_of(request.image)
     # The library's validation takes time in the square of the number of packages.
-    document, text = _document(order.image.record, inventory), io.StringIO()
+    document, text = _document(request.image.record, inventory), io.StringIO()
     write_document_to_stream(document, text, validate=False, drop_duplicates=False)
-    order.deadline.check()
-    with new_file(order.destination) as write:
+    request.deadline.check()
+    with new_file(request.destination) as write:
         write(f"{text.getvalue()}\n".encode())
     return inventory.gaps
 
@@ -61,7 +61,8 @@ def _document(record: Record, inventory: Inventory) -> Document:
         relationships.append(Relationship(_IMAGE, RelationshipType.CONTAINS, holder := _SYSTEM))
     for number, (url, package) in enumerate(inventory.packages.items(), 1):
         elements.append(_package(number, url, package))
-        relationships.append(Relationship(holder, RelationshipType.CONTAINS, elements[-1].spdx_id))
+        within = _IMAGE if package.type in LANGUAGE_TYPES else holder
+        relationships.append(Relationship(within, RelationshipType.CONTAINS, elements[-1].spdx_id))
     return Document(creation, elements, relationships=relationships)
 
 
@@ -74,6 +75,8 @@ def _package(number: int, url: str, package: Installed) -> Package:
     if package.source_name:
         # Trivy reads these very words.
         element.source_info = f"built package from: {package.source_name} {package.source_version}"
+    elif package.path:
+        element.source_info = f"installed in {package.path}"
     if supplier := re.match(r"([^<\n]*[^<\s])\s*(?:<([^<>\s]+)>)?", package.supplier):
         element.supplier = Actor(ActorType.ORGANIZATION, supplier[1], supplier[2])
     return element

@@ -9,17 +9,17 @@ from typing import NamedTuple
 from urllib.parse import unquote
 
 from imaginator.errors import UsageError
-from imaginator.manifest.names import quoted
+from imaginator.manifest.project.secrets import Secrets
 from imaginator.manifest.reading.urls import scheme_of, url_path
-from imaginator.manifest.secrets import Secrets
 from imaginator.manifest.variables import expand, names_in
+from imaginator.quoting import quoted
 
 SCHEMES = ("https", "http", "ssh", "git", "file")
 _WITH_LOGIN = r"(?s)([A-Za-z+]+://)([^/]*)@(.*)"
 _SERVER = r"[a-z]+://[^/]*/?|[^/:]+:"
 
 
-class Address(NamedTuple):
+class GitAddress(NamedTuple):
     url: str
     """Without credentials. The user of an SSH address is none."""
     user: str = ""
@@ -43,7 +43,7 @@ def is_repository_url(text: str) -> bool:
     return scheme_of(text) is not None or re.match(r"[\w.-]+@[\w.-]+:", text) is not None
 
 
-def address_of(written: str, variables: Mapping[str, str], secrets: Secrets, project: Path) -> Address:
+def address_of(written: str, variables: Mapping[str, str], secrets: Secrets, project: Path) -> GitAddress:
     """`variables` take precedence over `secrets`."""
     values = {**secrets.values, **variables}
     unset = tuple(name for name in names_in(written) if name not in values)
@@ -60,21 +60,21 @@ def address_of(written: str, variables: Mapping[str, str], secrets: Secrets, pro
     url = _checked(start + rest, project)
     if scheme_of(url) in ("http", "https"):
         is_token = secrets.mask(user) != user
-        return Address(url, user, password if (colon or is_token) and (user or password) else None, unset)
-    return Address(url.replace("://", f"://{user}@", 1) if user else url, unset=unset)
+        return GitAddress(url, user, password if (colon or is_token) and (user or password) else None, unset)
+    return GitAddress(url.replace("://", f"://{user}@", 1) if user else url, unset=unset)
 
 
-def submodule_address(parent: Address, written: str) -> Address:
+def submodule_address(parent: GitAddress, written: str) -> GitAddress:
     """A repository cannot send the builder to the local disk, or with credentials to another server."""
     server = parent.server
     if written.isprintable() and server and written.startswith(("./", "../")):
         path = posixpath.normpath(posixpath.join(parent.url.removeprefix(server), written))
-        if not path.startswith("..") and Address(server + path).server == server:
+        if not path.startswith("..") and GitAddress(server + path).server == server:
             return parent._replace(url=server + path)
-    elif written.isprintable() and server and Address(written).server == server:
+    elif written.isprintable() and server and GitAddress(written).server == server:
         return parent._replace(url=written)
     elif written.isprintable() and written.startswith("https://"):
-        return Address(without_credentials(written), password="")
+        return GitAddress(without_credentials(written), password="")
     raise UsageError(
         f"its URL {quoted(without_credentials(written))} is neither on the repository's server nor https://",
         "change it in .gitmodules",

@@ -19,25 +19,31 @@ from typing import NamedTuple
 from blake3 import blake3
 
 from imaginator.deadline import Deadline
-from imaginator.disk.directories import make_plain_directory, remove_trees
-from imaginator.disk.locks import locked, opened, try_lock
-from imaginator.disk.seals import is_intact, seal
 from imaginator.errors import UsageError
+from imaginator.filesystem.directories import is_intact, make_plain_directory, remove_trees, seal
+from imaginator.filesystem.locks import locked, opened, try_lock
 from imaginator.image.record import Origin
 from imaginator.manifest.git import work_trees
-from imaginator.manifest.git.addresses import Address, submodule_address
-from imaginator.manifest.git.mirrors import WHOLE_ID, Mirror
-from imaginator.manifest.git.writing import Submodule, write_commit
-from imaginator.manifest.names import quoted
-from imaginator.manifest.secrets import Secrets
+from imaginator.manifest.git.addresses import GitAddress, submodule_address
+from imaginator.manifest.git.mirrors import WHOLE_ID, Mirror, create_repository
+from imaginator.manifest.git.running import GitError, run_locally
+from imaginator.manifest.project.secrets import Secrets
+from imaginator.quoting import quoted
 
 KEPT_CHECKOUTS = 8
 """Of each repository, besides those in use."""
 KEPT_SECONDS = 30 * 86400
 _MAX_SUBMODULE_DEPTH = 8
 
-Source = Address | Path
+Source = GitAddress | Path
 """A remote repository, or the top of a work tree on this machine."""
+
+
+class Submodule(NamedTuple):
+    path: str
+    commit: str
+    url: str
+    """As `.gitmodules` has it; empty if it has none."""
 
 
 class Checkout(NamedTuple):
@@ -54,7 +60,7 @@ class Checkouts:
         self._directory = directory
         self._secrets = secrets
         self._offline = offline
-        self._mirrors: dict[tuple[Path, Address], Mirror] = {}
+        self._mirrors: dict[tuple[Path, GitAddress], Mirror] = {}
         self._checkouts: dict[tuple[Source, str], Checkout] = {}
         self._leases = contextlib.ExitStack()
         weakref.finalize(self, self._leases.close)
@@ -101,9 +107,9 @@ class Checkouts:
 
     def _write(self, home: Path, source: Source, commit: str, folder: Path) -> list[Submodule]:
         if isinstance(source, Path):
-            return write_commit(work_trees.objects_of(source), commit, folder)
+            return _write_commit(work_trees.objects_of(source), commit, folder)
         with self._mirror(home, source).holding(commit) as objects:
-            return write_commit(objects, commit, folder)
+            return _write_commit(objects, commit, folder)
 
     def _write_submodule(
         self, home: Path, above: Source, submodule: Submodule, folder: Path, depth: int
@@ -121,7 +127,7 @@ class Checkouts:
         except UsageError as error:
             raise UsageError(f"the submodule {quoted(submodule.path)}: {error.message}", error.hint) from None
 
-    def _mirror(self, home: Path, address: Address) -> Mirror:
+    def _mirror(self, home: Path, address: GitAddress) -> Mirror:
         mirror = Mirror(address, home / f"{self._name_for(address)}.git", offline=self._offline)
         return self._mirrors.setdefault((home, address), mirror)
 
@@ -171,7 +177,7 @@ def _is_whole(folder: Path) -> bool:
 
 
 def _source_of(submodule: Submodule, above: Source) -> Source:
-    if isinstance(above, Address):
+    if isinstance(above, GitAddress):
         return submodule_address(above, submodule.url)
     if not os.path.lexists(above / submodule.path / ".git"):
         raise UsageError("it is not checked out", "run `git submodule update --init --recursive`")
@@ -210,3 +216,30 @@ def _unfinished(home: Path) -> Iterator[Path]:
         yield work
     finally:
         remove_trees(parent)
+
+
+def _write_commit(objects: Path, commit: str, folder: Path) -> list[Submodule]:
+    """Each submodule is left an empty folder. Modes are git's, and no filter or hook runs."""
+    # A repository of our own borrows the objects, so that no configuration of theirs applies.
+    repository = folder.with_name(folder.name + ".git")
+    create_repository(repository, commit)
+    (repository / "objects/info/alternates").write_bytes(os.fsencode(objects) + b"\n")
+    make_plain_directory(folder, 0o755)
+    run_locally(repository, f"--work-tree={folder}", "read-tree", "--reset", "-u", commit)
+    listed = (
+        entry.partition("\t") for entry in run_locally(repository, "ls-tree", "-rz", commit).split("\0")
+    )
+    commits = {path: fields.split()[2] for fields, _, path in listed if fields.startswith("160000")}
+    urls = _submodule_urls(repository, commit) if commits else {}
+    remove_trees(repository)
+    return [Submodule(path, commit, urls.get(path, "")) for path, commit in commits.items()]
+
+
+def _submodule_urls(repository: Path, commit: str) -> dict[str, str]:
+    try:
+        listed = run_locally(repository, "config", "--no-includes", f"--blob={commit}:.gitmodules", "-lz")
+    except GitError:
+        return {}
+    values = {key: value for key, _, value in (item.partition("\n") for item in listed.split("\0"))}
+    names = (key.removesuffix(".path") for key in values if key.endswith(".path"))
+    return {values[f"{name}.path"]: values.get(f"{name}.url", "") for name in names}

@@ -6,11 +6,13 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import NamedTuple
 
-from imaginator.disk.directories import remove_trees
 from imaginator.errors import UsageError
-from imaginator.manifest.git.addresses import Address
+from imaginator.filesystem.atomic_file import replacing
+from imaginator.filesystem.directories import remove_trees
+from imaginator.manifest.git.addresses import GitAddress
 from imaginator.manifest.git.running import GitError, run_against, run_locally
-from imaginator.manifest.names import closest, did_you_mean, quoted
+from imaginator.manifest.names import closest, did_you_mean
+from imaginator.quoting import quoted
 
 WHOLE_ID = "[0-9a-f]{40}|[0-9a-f]{64}"
 _FETCH = ("--progress", "--no-tags", "--no-write-fetch-head", "--no-recurse-submodules")
@@ -26,7 +28,7 @@ class Revision(NamedTuple):
 class Mirror:
     """For one run. Its user holds the lock of the folder that `path` is in."""
 
-    def __init__(self, address: Address, path: Path, *, offline: bool) -> None:
+    def __init__(self, address: GitAddress, path: Path, *, offline: bool) -> None:
         self.path = path
         self._address = address
         self._offline = offline
@@ -85,8 +87,8 @@ class Mirror:
             except UsageError as error:
                 self._listing = error  # The repository's other streams need not wait for the same answer.
             else:
-                saved.with_suffix(".new").write_text(self._listing, errors="surrogateescape")
-                saved.with_suffix(".new").replace(saved)
+                with replacing(saved) as file:
+                    file.write(self._listing.encode(errors="surrogateescape"))
         if isinstance(self._listing, UsageError):
             raise self._listing
         return self._listing

@@ -4,8 +4,8 @@ import re
 from pathlib import Path
 
 from imaginator.errors import UsageError
-from imaginator.manifest.git_modes import GitModes
 from imaginator.manifest.reading.reader import Reader
+from imaginator.manifest.stream.git_modes import GitModes
 
 POINTER_SIZES = range(100, 1024)
 _POINTER = rb"version https://(git-lfs|hawser)\S+\r?\n(ext-.*\n)*oid sha256:[0-9a-f]{64}\r?\nsize \d+\s*"

@@ -1,25 +1,23 @@
-"""Runs git through gitpython so that it never prompts, hangs, or gets a password as an argument."""
+"""Runs git so that it never prompts, hangs, or gets a password as an argument."""
 
-import contextlib
 import os
 import re
-import select
 import shutil
-import signal
-import subprocess
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
 
 from imaginator.errors import UsageError
 from imaginator.image.record import NOTHING
-from imaginator.manifest.git.addresses import SCHEMES, Address
-from imaginator.manifest.names import printable
+from imaginator.manifest.git.addresses import SCHEMES, GitAddress
+from imaginator.programs import run_program
+from imaginator.quoting import printable
 
 ANSWER_SECONDS = 15
 """How long a server may take to list its branches."""
 SILENCE_SECONDS = 300
 _ENVIRONMENT = {
+    "LANGUAGE": "C",
+    "LC_ALL": "C",
     "GIT_ALLOW_PROTOCOL": ":".join(SCHEMES),
     "GIT_ASKPASS": "",
     "GIT_TERMINAL_PROMPT": "0",
@@ -81,7 +79,7 @@ def run_locally(repository: Path, *arguments: str, environment: Mapping[str, str
         raise UsageError(f"git {arguments[0]} did not finish", "check the cache directory's disk") from None
 
 
-def run_against(address: Address, repository: Path, verb: str, *arguments: str) -> str:
+def run_against(address: GitAddress, repository: Path, verb: str, *arguments: str) -> str:
     """Runs `ls-remote` or `fetch`, in whose arguments `origin` is the address."""
     options = ["-c", f"remote.origin.url={address.url}", "-c", "fetch.unpackLimit=1"]
     environment = {"IMAGINATOR_USER": address.user, "IMAGINATOR_PASSWORD": address.password or ""}
@@ -103,7 +101,7 @@ def run_against(address: Address, repository: Path, verb: str, *arguments: str) 
         raise _explained(error, address) from None
 
 
-def _explained(error: GitError, address: Address) -> UsageError:
+def _explained(error: GitError, address: GitAddress) -> UsageError:
     unset = address.unset and f"{', '.join(address.unset)} had no value: see --variables-file"
     if re.search("Authentication failed|could not read (Username|Password)|error: 401", error.said):
         if address.user or address.password or "could not read" not in error.said:
@@ -126,50 +124,21 @@ def _run(
 ) -> str:
     if not shutil.which("git"):
         raise UsageError("git is not installed", "install it")
-    import git
-
-    dropped = [name for name in os.environ if name.startswith("GIT_") and not name.startswith(inherited)]
-    environment = {**_ENVIRONMENT, **environment}
+    kept = {k: v for k, v in os.environ.items() if not k.startswith("GIT_") or k.startswith(inherited)}
     command = [
         # git must not go on writing to a mirror whose lock died with the builder.
         *(["setpriv", "--pdeathsig", "TERM"] if shutil.which("setpriv") else []),
-        *("env", *(f"--unset={name}" for name in dropped if name not in environment)),
         *("git", f"--git-dir={repository}", *(word for option in _OPTIONS for word in ("-c", option))),
         *arguments,
     ]
-    execute: Any = git.Git(repository.parent).execute
-    # In a session of its own, ssh has no terminal to ask at.
-    started = execute(command, as_process=True, env=environment, start_new_session=True, umask=0o022)
-    with started.proc as process:
-        try:
-            answer, said = _read_output(process, patience)
-        except BaseException:
-            with contextlib.suppress(ProcessLookupError):
-                os.killpg(process.pid, signal.SIGKILL)
-            raise
-    if process.returncode:
-        raise GitError(said.decode(errors="replace"))
-    return os.fsdecode(answer)
-
-
-def _read_output(process: "subprocess.Popen[bytes]", patience: float) -> list[bytes]:
-    """Ends with git, even if a daemon of ssh or of a credential helper keeps its pipes open."""
-    received = {pipe.fileno(): bytearray() for pipe in (process.stdout, process.stderr) if pipe}
-    poller, still_open, silence = select.poll(), set(received), 0.0
-    for descriptor in received:
-        poller.register(descriptor, select.POLLIN)
-    while still_open:
-        has_ended = process.poll() is not None
-        ready = poller.poll(100)
-        silence = 0.0 if ready else silence + 0.1
-        if has_ended and not ready:
-            break
-        if silence > patience:
-            raise TimeoutError
-        for descriptor, _ in ready:
-            data = os.read(descriptor, 1 << 16)
-            received[descriptor] += data
-            if not data:
-                poller.unregister(descriptor)
-                still_open.remove(descriptor)
-    return [bytes(data) for data in received.values()]
+    done = run_program(
+        command,
+        silence=patience,
+        cwd=repository.parent if os.access(repository.parent, os.X_OK) else None,
+        env={**kept, **_ENVIRONMENT, **environment},
+        start_new_session=True,  # ssh then has no terminal to ask at.
+        umask=0o022,
+    )
+    if done.returncode:
+        raise GitError(done.stderr.decode(errors="replace"))
+    return os.fsdecode(done.stdout)

@@ -8,8 +8,8 @@ from pathlib import Path
 from imaginator.errors import UsageError
 from imaginator.image.record import Origin
 from imaginator.manifest.git.addresses import without_credentials
-from imaginator.manifest.git_modes import ask_git
-from imaginator.manifest.names import quoted
+from imaginator.manifest.stream.git_modes import ask_git
+from imaginator.quoting import quoted
 
 
 def top_of(path: Path) -> Path | None:
@@ -22,6 +22,7 @@ class WorkTrees:
 
     def __init__(self) -> None:
         self._heads: dict[Path, Origin | None] = {}
+        self._defaults: dict[Path, str] = {}
 
     def head(self, path: Path) -> Origin | None:
         """None outside git, or before the first commit. It does not look at whether the tree is dirty."""
@@ -33,6 +34,14 @@ class WorkTrees:
             except UsageError:
                 self._heads[top] = None
         return self._heads[top] if top else None
+
+    def default_branch(self, path: Path) -> str:
+        """Empty unless a clone, or `git remote set-head`, has noted it."""
+        top = top_of(path)
+        if top and top not in self._defaults:
+            name = _ask(top, "symbolic-ref", "--quiet", "refs/remotes/origin/HEAD")
+            self._defaults[top] = name.removeprefix("refs/remotes/origin/")
+        return self._defaults[top] if top else ""
 
     def origin(self, path: Path, sources: Iterable[Path]) -> Origin | None:
         """It is dirty if any of `sources` differs from the commit. An ignored file is built from too."""

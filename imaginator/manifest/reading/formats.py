@@ -3,12 +3,13 @@
 import posixpath
 import re
 from collections.abc import Callable
+from datetime import date
 from typing import Any
 
 from imaginator.errors import UsageError
 from imaginator.image.filter import expression_fault
 from imaginator.image.paths import MAX_NAME_BYTES, MAX_PATH_BYTES
-from imaginator.manifest.names import printable, quoted
+from imaginator.quoting import printable, quoted
 from imaginator.units import parse_duration, parse_size
 
 PATH_LIMITS = f"a path has at most {MAX_PATH_BYTES} bytes, and each name in it {MAX_NAME_BYTES}"
@@ -82,6 +83,13 @@ def path_below_root(text: str) -> str:
     return path
 
 
+def date_of(text: str) -> date:
+    try:
+        return date.fromisoformat(text)
+    except ValueError:
+        raise UsageError(f"{quoted(text)} is not a date", "write it as 2027-03-31") from None
+
+
 def check_expression(text: str) -> None:
     if fault := expression_fault(text):
         hint = 'the syntax is RE2, not that of a shell: ".*" matches any text and "[.]" a dot'
@@ -121,15 +129,22 @@ def _check_identifier(text: str) -> None:
         raise UsageError(f"{quoted(text)} is not a valid name", "use letters, digits and underscores")
 
 
+def _check_script_reuse(value: object) -> None:
+    if isinstance(value, str) and value not in ("auto", "inputs", "age"):
+        raise UsageError(f"{quoted(value)} is no way to reuse a script", "write auto, inputs or age")
+
+
 FORMATS: dict[str, Callable[[Any], object]] = {
     "absolute-path": absolute_path,
     "account": account_of,
+    "day": date_of,
     "identifier": _check_identifier,
     "mode": mode_of,
     "name": _check_name,
     "path-below-root": path_below_root,
     "path-expression": check_path_expression,
     "re2": check_expression,
+    "script-reuse": _check_script_reuse,
     "size": bytes_of,
     "time-limit": seconds_of,
     "variable-name": _check_variable_name,

@@ -3,10 +3,10 @@
 import json
 import re
 
-from imaginator.manifest.names import quoted
 from imaginator.manifest.reading import nodes
-from imaginator.manifest.reading.nodes import Node
+from imaginator.manifest.reading.nodes import SyntaxNode
 from imaginator.manifest.reading.text import ReadError
+from imaginator.quoting import quoted
 
 COMMENT_MARKS = ("#", "//", "!")
 _LITERALS = {"true": True, "false": False, "null": None}
@@ -15,7 +15,7 @@ _WORD = re.compile(r'[^\s,:\[\]{}"]*')
 _DECODER = json.JSONDecoder()
 
 
-def parse_json(text: str, *, keep_spelling: bool = False, is_secret: bool = False) -> Node:
+def parse_json(text: str, *, keep_spelling: bool = False, is_secret: bool = False) -> SyntaxNode:
     """An empty text is null. `keep_spelling` is for JSON in a YAML file, where `20.10` may be text.
 
     With `is_secret`, an error does not quote what it found.
@@ -32,33 +32,33 @@ class _Parser:
         self._line = 1
         self._values = 0
 
-    def document(self) -> Node:
+    def document(self) -> SyntaxNode:
         if not self._peek():
-            return Node(1, None)
+            return SyntaxNode(1, None)
         node = self._value(depth=0)
         if self._peek():
             raise self._unexpected("the end of the file", "look for a bracket that closes too early")
         return node
 
-    def _value(self, depth: int) -> Node:
+    def _value(self, depth: int) -> SyntaxNode:
         first = self._peek()
         line = self._line
         self._values += 1
         nodes.check_size(line, depth, self._values)
         if first == '"':
-            return Node(line, self._string())
+            return SyntaxNode(line, self._string())
         if first not in ("{", "["):
             return self._word()
         self._position += 1
         if first == "[":
-            items: list[Node] = []
+            items: list[SyntaxNode] = []
             while self._has_more("]", line, first=not items):
                 items.append(self._value(depth + 1))
-            return Node(line, items)
-        members: list[tuple[str, Node]] = []
+            return SyntaxNode(line, items)
+        members: list[tuple[str, SyntaxNode]] = []
         while self._has_more("}", line, first=not members):
             members.append(self._member(depth + 1))
-        return Node(line, tuple(members))
+        return SyntaxNode(line, tuple(members))
 
     def _has_more(self, closer: str, opened_at: int, *, first: bool) -> bool:
         previous_line = self._line
@@ -76,7 +76,7 @@ class _Parser:
                 raise ReadError(comma_line, f'JSON allows no trailing comma before "{closer}"', "remove it")
         return True
 
-    def _member(self, depth: int) -> tuple[str, Node]:
+    def _member(self, depth: int) -> tuple[str, SyntaxNode]:
         if self._peek() != '"':
             raise self._unexpected("a key", "put each key in double quotes")
         line, key = self._line, self._string()
@@ -97,7 +97,7 @@ class _Parser:
             raise ReadError(self._line, message, hint) from None
         return nodes.checked_text(self._line, text)
 
-    def _word(self) -> Node:
+    def _word(self) -> SyntaxNode:
         word = self._matched(_WORD)
         value = _LITERALS.get(word, nodes.number_of(word))
         if value is None and word != "null":
@@ -106,7 +106,7 @@ class _Parser:
             yaml_hint = "; YAML goes in a file whose name ends in .yaml" if self._values == 1 else ""
             raise self._unexpected("a value", f"put text in double quotes{yaml_hint}")
         self._position += len(word)
-        return Node(self._line, value, word if self._keep_spelling else None)
+        return SyntaxNode(self._line, value, word if self._keep_spelling else None)
 
     def _unexpected(self, expected: str, hint: str) -> ReadError:
         first = self._peek()

@@ -14,7 +14,7 @@ CURLY_QUOTES = "\u2018\u2019\u201a\u201c\u201d\u201e\u00ab\u00bb"
 NUMBER = re.compile(r"-?(?:0|[1-9][0-9]*)(\.[0-9]+)?([eE][-+]?[0-9]+)?")
 
 
-class Node(NamedTuple):
+class SyntaxNode(NamedTuple):
     line: int
     """For a member of a mapping, that of its key."""
     value: Any
@@ -23,7 +23,7 @@ class Node(NamedTuple):
     """How an unquoted YAML scalar was written. The schema decides whether `20.10` is a number."""
 
 
-class Finding(NamedTuple):
+class DocumentFault(NamedTuple):
     """A problem without its file's name, which is no part of what is remembered."""
 
     line: int | None
@@ -32,13 +32,13 @@ class Finding(NamedTuple):
     warning: bool = False
 
 
-def first_findings(findings: list[Finding]) -> list[Finding]:
+def first_findings(findings: list[DocumentFault]) -> list[DocumentFault]:
     findings = sorted(dict.fromkeys(findings), key=lambda finding: finding.line or 0)
     first, rest = findings[:MAX_FINDINGS], findings[MAX_FINDINGS:]
     if rest:
         only_warnings = all(finding.warning for finding in rest)
         first.append(
-            Finding(rest[0].line, f"{len(rest)} more problems follow", "fix those above", only_warnings)
+            DocumentFault(rest[0].line, f"{len(rest)} more problems follow", "fix those above", only_warnings)
         )
     return first
 

@@ -10,11 +10,11 @@ from typing import Any, Literal, NamedTuple, TypeVar
 
 from imaginator.errors import Location, Problem, UsageError
 from imaginator.image.record import NOTHING
-from imaginator.manifest.names import printable
 from imaginator.manifest.reading.formats import PATH_LIMITS, DoubtfulValueError
-from imaginator.manifest.reading.nodes import MAX_FILE_BYTES, Finding, first_findings
+from imaginator.manifest.reading.nodes import MAX_FILE_BYTES, DocumentFault, first_findings
 from imaginator.manifest.reading.text import ReadError, decode
 from imaginator.memo import Memo
+from imaginator.quoting import printable
 
 Syntax = Literal["json", "yaml", "either"]
 _Item = TypeVar("_Item")
@@ -158,7 +158,7 @@ class Reader:
             return None
 
         def parse() -> dict[str, Any]:
-            from imaginator.manifest.reading.parsing import parse_document
+            from imaginator.manifest.reading.validation import parse_document
 
             return parse_document(content.data, schema, syntax)
 
@@ -187,13 +187,13 @@ class Reader:
             try:
                 items += [parse(line)] if line else []
             except DoubtfulValueError as doubt:
-                findings.append(Finding(number, doubt.message, doubt.hint, warning=True))
+                findings.append(DocumentFault(number, doubt.message, doubt.hint, warning=True))
                 items.append(line)
             except UsageError as error:
-                findings.append(Finding(number, error.message, error.hint))
+                findings.append(DocumentFault(number, error.message, error.hint))
         self._report(content, first_findings(findings))
         return tuple(items)
 
-    def _report(self, content: Content, findings: Iterable[Finding]) -> None:
+    def _report(self, content: Content, findings: Iterable[DocumentFault]) -> None:
         for line, message, hint, warning in findings:
             self.problems.append(Problem(Location(content.name, line), message, hint, warning))

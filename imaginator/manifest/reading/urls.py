@@ -2,18 +2,13 @@
 
 import os
 import re
-import time
 from pathlib import Path
-from typing import TYPE_CHECKING
 from urllib.parse import SplitResult, unquote, urlsplit
 
 from imaginator.errors import Location, UsageError
-from imaginator.manifest.names import printable, quoted
 from imaginator.manifest.reading.nodes import MAX_FILE_BYTES
 from imaginator.manifest.reading.reader import Content, Document, Reader
-
-if TYPE_CHECKING:
-    from urllib.request import Request
+from imaginator.quoting import printable, quoted
 
 TIMEOUT_SECONDS = 30
 
@@ -45,18 +40,6 @@ def local_path(url: str, project_root: Path) -> Path | None:
 def shown_url(parts: SplitResult) -> str:
     """Without its login or its query, either of which may be a secret."""
     return printable(f"{parts.scheme}://{parts.netloc.rpartition('@')[2]}{parts.path}")
-
-
-def request_for(parts: SplitResult) -> "Request":
-    """A login in the URL is sent as basic authentication, and follows no redirect."""
-    import base64
-    from urllib.request import Request
-
-    request = Request(parts._replace(netloc=parts.netloc.rpartition("@")[2]).geturl())
-    if parts.username is not None:
-        credentials = unquote(f"{parts.username}:{parts.password or ''}").encode()
-        request.add_unredirected_header("Authorization", f"Basic {base64.b64encode(credentials).decode()}")
-    return request
 
 
 def read_url(reader: Reader, document: Document, key: str) -> tuple[Content | None, Path | None]:
@@ -92,34 +75,11 @@ def _download(reader: Reader, url: str) -> Content | None:
 
 
 def _body_of(parts: SplitResult, name: str) -> bytes:
-    import http.client
+    from imaginator import http_get
 
-    try:
-        data = _get(parts)
-    except (http.client.InvalidURL, ValueError):
-        raise UsageError(f"{name} is malformed", "percent-encode spaces and special characters") from None
-    except (OSError, http.client.HTTPException) as error:
-        reason = printable(str(getattr(error, "reason", error)))
-        status = f"HTTP {error.code} " if hasattr(error, "code") else ""
-        raise UsageError(
-            f"{name} cannot be read: {status}{reason}", "check the URL and the network"
-        ) from None
+    with http_get.explaining(UsageError, name, f"{name} cannot be read"):
+        data = http_get.get_bytes(parts, TIMEOUT_SECONDS, MAX_FILE_BYTES)
     if len(data) > MAX_FILE_BYTES:
         message = f"{name} is larger than the limit of {MAX_FILE_BYTES >> 20} MiB"
         raise UsageError(message, "is it the right file?")
     return data
-
-
-def _get(parts: SplitResult) -> bytes:
-    import urllib.request
-
-    ends = time.monotonic() + TIMEOUT_SECONDS
-    data = bytearray()
-    with urllib.request.build_opener().open(request_for(parts), timeout=TIMEOUT_SECONDS) as response:
-        while len(data) <= MAX_FILE_BYTES and (chunk := response.read1(1 << 16)):
-            data += chunk
-            if time.monotonic() > ends:
-                raise TimeoutError("timed out")
-        if response.length and len(data) <= MAX_FILE_BYTES:
-            raise ConnectionError("the answer was cut short")
-    return bytes(data)

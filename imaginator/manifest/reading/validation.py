@@ -1,18 +1,28 @@
-"""Checks a value against one of the schemas, words the errors, and removes what is wrong."""
+"""From bytes to a document that a schema has checked. It is slow to import, so its results are remembered."""
 
 import functools
 import json
-from collections.abc import Iterator
+import re
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
 from jsonschema import Draft202012Validator, ValidationError, validators
 
 from imaginator.errors import UsageError
-from imaginator.manifest.names import quoted
+from imaginator.manifest.names import closest, did_you_mean, one_slip_from
+from imaginator.manifest.publish_layouts import LAYOUTS
 from imaginator.manifest.reading.formats import FORMATS, DoubtfulValueError
-from imaginator.manifest.reading.nodes import Finding
-from imaginator.manifest.reading.normalising import Lines, Schema, types_of
+from imaginator.manifest.reading.json_syntax import COMMENT_MARKS, parse_json
+from imaginator.manifest.reading.nodes import (
+    MAX_FINDINGS,
+    DocumentFault,
+    SyntaxNode,
+    first_findings,
+    number_of,
+)
+from imaginator.manifest.reading.text import ReadError, decode, to_utf8
+from imaginator.quoting import quoted
 
 _SCHEMAS = Path(__file__).parent.parent / "schemas"
 _TYPE_NAMES = {
@@ -26,6 +36,53 @@ _TYPE_NAMES = {
 }
 _PROSE = ("description", "examples")
 _WRONG = object()
+Schema = Mapping[str, Any]
+Lines = tuple[int, dict[str, "Lines"]]
+"""A value's line, and those of its members by key or index."""
+
+_TRIMMED_FORMATS = ("account", "identifier", "mode", "name")
+_BOOLEANS = {"true": True, "yes": True, "on": True, "false": False, "no": False, "off": False}
+
+
+def parse_document(data: bytes, schema_name: str, syntax: str) -> dict[str, Any]:
+    """`syntax` is json, yaml or either. The value is None where nothing of the file can be used."""
+    schema = load_schema(schema_name)
+    try:
+        is_json = syntax == "json" or (syntax == "either" and _starts_as_json(data))
+        node = parse_json(decode(data, COMMENT_MARKS)) if is_json else _parse_yaml(data)
+    except ReadError as error:
+        return {"value": None, "findings": [DocumentFault(error.line, error.message, error.hint)]}
+    if node.value is None:
+        node = SyntaxNode(1, [] if "array" in types_of(schema) else ())
+    findings: list[DocumentFault] = []
+    value, lines = normalise(node, schema, findings)
+    value = validate(value, lines, schema, findings)
+    keeps_unknown = schema.get("additionalProperties") is True
+    unknown = [key for key in value or () if keeps_unknown and key not in schema["properties"]]
+    return {
+        "value": value,
+        "lines": lines,
+        "is_json": is_json,
+        "unknown": unknown,
+        "findings": first_findings(findings),
+    }
+
+
+def _starts_as_json(data: bytes) -> bool:
+    return re.match(rb"(?:\s++|(?:#|//|!)[^\r\n]*+)*+\{", to_utf8(data)) is not None
+
+
+def _parse_yaml(data: bytes) -> SyntaxNode:
+    # YAML is almost a superset of JSON, but lacks its comments and its escapes of surrogate pairs.
+    if _starts_as_json(data):
+        try:
+            return parse_json(decode(data, ("#", "//")), keep_spelling=True)
+        except ReadError:
+            if re.search(rb"(?m)^[ \t]*//", to_utf8(data)):
+                raise
+    from imaginator.manifest.reading.yaml_syntax import parse_yaml
+
+    return parse_yaml(decode(data))
 
 
 @functools.cache
@@ -37,7 +94,7 @@ def load_schema(name: str) -> Schema:
 
 def _inline(schema: dict[str, Any]) -> dict[str, Any]:
     if "allOf" in schema:
-        return _with_keys_of_cases(schema)
+        return _with_keys_of_cases(_with_layouts(schema))
     if "$ref" not in schema:
         return schema
     file, _, pointer = schema.pop("$ref").partition("#")
@@ -45,6 +102,15 @@ def _inline(schema: dict[str, Any]) -> dict[str, Any]:
     for key in pointer.split("/")[1:]:
         target = target[key]
     return {key: value for key, value in target.items() if key != "$schema"} | schema
+
+
+def _with_layouts(target: dict[str, Any]) -> dict[str, Any]:
+    """Only a publishing target has cases. Its file leaves them to the table of layouts."""
+    for name in LAYOUTS:
+        condition = {"properties": {"Layout": {"const": name}}, "required": ["Layout"]}
+        target["allOf"].append({"if": condition, "then": _inline({"$ref": f"target-{name}.json"})})
+        target["properties"]["Layout"]["enum"].append(name)
+    return target
 
 
 def _with_keys_of_cases(schema: dict[str, Any]) -> dict[str, Any]:
@@ -63,7 +129,7 @@ def faults_of(value: Any, schema: Schema, name: str) -> list[str]:
     return [_wording(error)[0] for error in _Validator(named).iter_errors({name: value})]
 
 
-def validate(value: Any, lines: Lines, schema: Schema, findings: list[Finding]) -> Any:
+def validate(value: Any, lines: Lines, schema: Schema, findings: list[DocumentFault]) -> Any:
     """Returns the valid part: all that is left has the right type, but a required key may be missing."""
     wrong: list[list[Any]] = []
     seen = set()
@@ -73,7 +139,7 @@ def validate(value: Any, lines: Lines, schema: Schema, findings: list[Finding]) 
             continue
         seen.add(fault)
         doubtful = isinstance(error.cause, DoubtfulValueError)
-        findings.append(Finding(_lines_at(lines, path)[0], *_wording(error), warning=doubtful))
+        findings.append(DocumentFault(_lines_at(lines, path)[0], *_wording(error), warning=doubtful))
         if not doubtful and error.validator != "required":
             wrong.append(path)
     if [] in wrong:
@@ -139,6 +205,8 @@ def _wording(error: Any) -> tuple[str, str | None]:
         )
     if error.validator == "minimum":
         return f"{subject} is too small", f"give at least {error.validator_value}"
+    if error.validator == "maximum":
+        return f"{subject} is too large", f"give at most {error.validator_value}"
     if error.validator in ("minItems", "minLength"):
         return f"{subject} is empty", _example(error.schema)
     return f"{subject} is not valid", _example(error.schema)
@@ -176,3 +244,73 @@ def _without_wrong(value: Any) -> Any:
     if isinstance(value, list):
         return [_without_wrong(item) for item in value if item is not _WRONG]
     return value
+
+
+def types_of(schema: Schema) -> list[str]:
+    types = schema.get("type", [])
+    return [types] if isinstance(types, str) else list(types)
+
+
+def normalise(node: SyntaxNode, schema: Schema, findings: list[DocumentFault]) -> tuple[Any, Lines]:
+    if isinstance(node.value, tuple):
+        return _mapping(node, schema, findings)
+    if isinstance(node.value, list):
+        items = [normalise(item, schema.get("items", {}), findings) for item in node.value]
+        lines = {str(index): item_lines for index, (_, item_lines) in enumerate(items)}
+        return [value for value, _ in items], (node.line, lines)
+    return _scalar(node, schema), (node.line, {})
+
+
+def _scalar(node: SyntaxNode, schema: Schema) -> Any:
+    types = types_of(schema)
+    text = node.spelling if node.spelling and types else node.value
+    if not isinstance(text, str):
+        return text
+    word = text.strip()
+    if "boolean" in types and node.spelling:
+        return _BOOLEANS.get(word.lower(), text)
+    if {"integer", "number"} & {*types} and (number := number_of(word)) is not None:
+        return number
+    if word.lower() in schema.get("enum", ()):
+        return word.lower()
+    return word if schema.get("format") in _TRIMMED_FORMATS else text
+
+
+def _mapping(node: SyntaxNode, schema: Schema, findings: list[DocumentFault]) -> tuple[Any, Lines]:
+    properties = schema.get("properties", {})
+    others = schema.get("additionalProperties")
+    proper_keys = {key.lower(): key for key in properties}
+    value: dict[str, Any] = {}
+    lines: dict[str, Lines] = {}
+    seen: dict[str, SyntaxNode] = {}
+    for written, member in node.value:
+        key = proper_keys.get(written.strip().lower(), written)
+        member_schema = properties.get(key, others if isinstance(others, dict) else {})
+        if key in seen:
+            # Repeating a key that means nothing here, such as "Comment", is a habit of JSON's authors.
+            message = f"{quoted(written)} is given twice, first on line {seen[key].line}"
+            findings.append(
+                DocumentFault(member.line, message, "keep one of them", warning=not member_schema)
+            )
+        seen[key] = member
+        if properties and key not in properties:
+            findings += _unknown_key(member.line, key, schema, guess=len(findings) < MAX_FINDINGS)
+            if others is not True:
+                continue
+        if member.spelling == "" and not properties and "object" in types_of(member_schema):
+            member = SyntaxNode(member.line, ())  # `name:` with nothing below it still defines the name.
+        if member.value is not None or not schema:
+            value[key], lines[key] = normalise(member, member_schema, findings)
+    return value, (node.line, lines)
+
+
+def _unknown_key(line: int, key: str, schema: Schema, *, guess: bool) -> list[DocumentFault]:
+    """`additionalProperties` false refuses it, true keeps it, and without either it is dropped."""
+    others, known = schema.get("additionalProperties"), schema["properties"]
+    if others is True:
+        hint = did_you_mean(one_slip_from(key, known))
+        return (
+            [DocumentFault(line, f"the key {quoted(key)} has no effect", hint, warning=True)] if hint else []
+        )
+    hint = did_you_mean(closest(key, known) if guess else None) or f"the keys here are {', '.join(known)}"
+    return [DocumentFault(line, f"unknown key {quoted(key)}", hint, warning=others is None)]

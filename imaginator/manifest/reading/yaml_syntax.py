@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 
 import yaml
 
-from imaginator.manifest.names import quoted
 from imaginator.manifest.reading import nodes
-from imaginator.manifest.reading.nodes import Node
+from imaginator.manifest.reading.nodes import SyntaxNode
 from imaginator.manifest.reading.text import ReadError
+from imaginator.quoting import quoted
 
 _LOADER = getattr(yaml, "CSafeLoader", yaml.SafeLoader)
 _WORDS = {"": None, "~": None, "null": None, "true": True, "false": False}
@@ -29,7 +29,7 @@ class _Size(NamedTuple):
     characters: int
 
 
-def parse_yaml(text: str) -> Node:
+def parse_yaml(text: str) -> SyntaxNode:
     """An empty text is null."""
     # Spaces that end a line are invisible, and a tab among them is an error to YAML.
     text = "\n".join(line.rstrip() for line in text.split("\n"))
@@ -67,10 +67,10 @@ class _Composer:
     def __init__(self, events: Iterator[Any]) -> None:
         self._events = events
         self._size = _Size(0, 0)
-        self._anchors: dict[str, tuple[Node, _Size, int]] = {}
+        self._anchors: dict[str, tuple[SyntaxNode, _Size, int]] = {}
 
-    def document(self) -> Node:
-        found = Node(1, None)
+    def document(self) -> SyntaxNode:
+        found = SyntaxNode(1, None)
         for event in self._events:
             if isinstance(event, yaml.NodeEvent):
                 node, _ = self._node(event, depth=0)
@@ -81,7 +81,7 @@ class _Composer:
                 found = node
         return found
 
-    def _node(self, event: Any, depth: int) -> tuple[Node, int]:
+    def _node(self, event: Any, depth: int) -> tuple[SyntaxNode, int]:
         """Also returns how many levels are below the node."""
         line, before = event.start_mark.line + 1, self._size
         if isinstance(event, yaml.AliasEvent):
@@ -103,7 +103,7 @@ class _Composer:
             self._anchors[event.anchor] = (node, size, height)
         return node, height
 
-    def _collection(self, start: Any, line: int, depth: int) -> tuple[Node, int]:
+    def _collection(self, start: Any, line: int, depth: int) -> tuple[SyntaxNode, int]:
         if start.tag not in (None, "tag:yaml.org,2002:map", "tag:yaml.org,2002:seq"):
             raise _tag_error(start.tag, line)
         children, height = [], 0
@@ -111,7 +111,7 @@ class _Composer:
             child, below = self._node(event, depth + 1)
             children.append(child)
             height = max(height, below + 1)
-        return Node(
+        return SyntaxNode(
             line, children if isinstance(start, yaml.SequenceStartEvent) else _members(children)
         ), height
 
@@ -123,27 +123,27 @@ class _Composer:
             raise ReadError(line, f"aliases expand the file to more than {limit} MiB", "use fewer aliases")
 
 
-def _scalar(event: yaml.ScalarEvent, line: int) -> Node:
+def _scalar(event: yaml.ScalarEvent, line: int) -> SyntaxNode:
     text = nodes.checked_text(line, event.value)
     if event.tag == "!" and not text:
-        return Node(line, "!")  # The line that inverts a filter, which YAML takes for a tag.
+        return SyntaxNode(line, "!")  # The line that inverts a filter, which YAML takes for a tag.
     if event.tag not in (None, _TEXT_TAG):
         raise _tag_error(event.tag or "", line)
     if event.style or event.tag:
-        return Node(line, text)
+        return SyntaxNode(line, text)
     if text and text[0] in nodes.CURLY_QUOTES:
         raise nodes.curly_quote_error(line, text[0])
     number = nodes.number_of(text)
-    return Node(line, _WORDS.get(text.lower(), number if str(number) == text else text), text)
+    return SyntaxNode(line, _WORDS.get(text.lower(), number if str(number) == text else text), text)
 
 
 def _tag_error(tag: str, line: int) -> ReadError:
     return ReadError(line, f"the YAML tag {quoted(tag)} is not supported", _QUOTE_IT)
 
 
-def _members(children: list[Node]) -> tuple[tuple[str, Node], ...]:
-    members: list[tuple[str, Node]] = []
-    merged: dict[str, Node] = {}
+def _members(children: list[SyntaxNode]) -> tuple[tuple[str, SyntaxNode], ...]:
+    members: list[tuple[str, SyntaxNode]] = []
+    merged: dict[str, SyntaxNode] = {}
     for key, node in zip(children[::2], children[1::2], strict=True):
         if isinstance(key.value, list | tuple):
             raise ReadError(key.line, "a key must be text", _QUOTE_IT)

@@ -10,18 +10,18 @@ from collections.abc import Iterable, Sequence
 from datetime import date
 from typing import NamedTuple
 
-from imaginator.publish.architectures import debian_arch
+from imaginator.manifest.names import debian_arch
 
 EPOCH = date(2020, 4, 1)
 MANIFEST = "manifest"
 HASH_LENGTH = 8
 
-_WORD = r"[a-z0-9]+"
-_FEATURES = rf"{_WORD}(?:-{_WORD}(?:_{_WORD})*){{0,2}}"
+WORD = r"[a-z0-9]+"
+_FEATURES = rf"{WORD}(?:-{WORD}(?:_{WORD})*){{0,2}}"
 _NUMBER = r"0|[1-9][0-9]{0,8}"
 _VERSION = rf"(?P<day>{_NUMBER})\.(?P<patch>{_NUMBER})"
 _HASH = rf"(?P<hash>[0-9a-f]{{{HASH_LENGTH}}})"
-_FILE = rf"(?P<flavour>{_WORD}/{_FEATURES})-{_VERSION}-{_HASH}-(?P<artifact>[^/]+)"
+_FILE = rf"(?P<flavour>{WORD}/{_FEATURES})-{_VERSION}-{_HASH}-(?P<artifact>[^/]+)"
 
 
 class Version(NamedTuple):
@@ -77,14 +77,6 @@ def next_version(day: int, taken: Iterable[Version]) -> Version:
 def flavour_of(arch: str, platform: str, extensions: Sequence[str], modifiers: Sequence[str]) -> str:
     parts = (platform, "_".join(extensions), "_".join(modifiers))
     return f"{debian_arch(arch)}/{'-'.join(filter(None, parts))}"
-
-
-def is_word(text: str) -> bool:
-    return bool(re.fullmatch(_WORD, text))
-
-
-def is_flavour(text: str) -> bool:
-    return bool(re.fullmatch(rf"{_WORD}/{_FEATURES}", text))
 
 
 def is_channel(text: str) -> bool:

@@ -5,23 +5,24 @@ Its `create_image` is not used, since that makes a new image where an unfinished
 
 import contextlib
 import html
-import itertools
 import json
 import logging
 import os
 import re
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import Any, TypeVar
 from urllib.parse import parse_qs, quote, urlsplit
 
 from imaginator.deadline import Deadline
 from imaginator.errors import UsageError
 from imaginator.extras import importing_extra
-from imaginator.manifest.names import closest, did_you_mean, printable, quoted
+from imaginator.manifest.names import closest, did_you_mean
+from imaginator.progress import Progress
 from imaginator.publish.glance.properties import Fields
-from imaginator.publish.order import PublishError
-from imaginator.store.progress import Notice, Progress
+from imaginator.publish.request import PublishError, TransientPublishError
+from imaginator.quoting import printable, quoted
+from imaginator.retry import retry
 
 with importing_extra("openstack", "Glance"):
     import openstack.config
@@ -29,16 +30,13 @@ with importing_extra("openstack", "Glance"):
     import openstack.exceptions
     from keystoneauth1 import exceptions as keystone
     from openstack.config import loader
+    from requests import Response
 import yaml
 
-if TYPE_CHECKING:
-    from requests import Response
-
 RETRY_WAITS = (1.0, 2.0, 4.0, 8.0)
-_LONGEST_WAIT = 60
 _TIMEOUT = 300
 _PAGE = 200
-_PASSING = (408, 429, 500, 502, 503, 504)
+_TRANSIENT = (408, 429, 500, 502, 503, 504)
 _CLOUDS = "put clouds.yaml into ~/.config/openstack, or name it in $OS_CLIENT_CONFIG_FILE"
 _Result = TypeVar("_Result")
 _HINTS = {
@@ -52,14 +50,8 @@ for _name in ("keystoneauth", "openstack", "stevedore"):
     logging.getLogger(_name).addHandler(logging.NullHandler())
 
 
-class PassingError(PublishError):
-    """Another attempt may succeed."""
-
-    retry_after = 0
-
-
 class Cloud:
-    """Each request is sent once. `persist` and `wait_after` are for repeating it."""
+    """Each request is sent once. `persist` is for repeating it."""
 
     def __init__(self, options: Mapping[str, Any], deadline: Deadline, progress: Progress) -> None:
         self._deadline, self._progress = deadline, progress
@@ -69,21 +61,11 @@ class Cloud:
     def close(self) -> None:
         self._connection.close()
 
-    def wait_after(self, error: PassingError, failures: int) -> None:
-        """Raises it, if the `failures` before it have used up the retries."""
-        if failures >= len(RETRY_WAITS):
-            raise PublishError(f"{error.message} ({failures + 1} attempts)", error.hint) from error
-        self._progress(Notice(f"{error.message}; trying again"))
-        self._deadline.sleep(max(RETRY_WAITS[failures], min(error.retry_after, _LONGEST_WAIT)))
-
-    def persist(self, request: Callable[[], _Result]) -> _Result:
-        """For what can simply be repeated."""
-        failures = itertools.count()
-        while True:
-            try:
-                return request()
-            except PassingError as error:
-                self.wait_after(error, next(failures))
+    def persist(self, attempt: Callable[[], _Result]) -> _Result:
+        try:
+            return retry(attempt, RETRY_WAITS, self._deadline, self._progress)
+        except TransientPublishError as error:
+            raise PublishError(f"{error.message} ({len(RETRY_WAITS) + 1} attempts)", error.hint) from error
 
     def project(self) -> str | None:
         """None where there is no login that would tell."""
@@ -136,7 +118,7 @@ class Cloud:
         expected: tuple[int, ...] = (),
         headers: Mapping[str, str] | None = None,
         **options: Any,
-    ) -> "Response":
+    ) -> Response:
         self._deadline.check()
         with self._explaining():
             answer = self._connection.image.request(
@@ -151,17 +133,15 @@ class Cloud:
             return answer
         raise self._refusal(what, answer)
 
-    def _refusal(self, what: str, answer: "Response") -> PublishError:
+    def _refusal(self, what: str, answer: Response) -> PublishError:
         status = answer.status_code
         message = f"{self.name} refused to {what}: {status} {_reason(answer)}"
-        if status not in _PASSING:
+        if status not in _TRANSIENT:
             return PublishError(message, _HINTS.get(status))
-        error = PassingError(message, "run the command again later")
-        if re.fullmatch(r"[0-9]{1,9}", wait := answer.headers.get("Retry-After", "")):
-            error.retry_after = int(wait)
-        return error
+        hint = "run the command again later"
+        return TransientPublishError(message, hint, answer.headers.get("Retry-After", ""))
 
-    def _json(self, answer: "Response", key: str) -> Fields:
+    def _json(self, answer: Response, key: str) -> Fields:
         with contextlib.suppress(ValueError):
             if isinstance(fields := answer.json(), dict) and key in fields:
                 return fields
@@ -177,7 +157,7 @@ class Cloud:
             hint = "give the cloud a cacert in clouds.yaml"
             raise PublishError(f"{self.name} cannot be reached safely: {_line(error)}", hint) from error
         except (keystone.ConnectionError, keystone.DiscoveryFailure) as error:
-            raise PassingError(f"{self.name} cannot be reached: {_line(error)}", address) from error
+            raise TransientPublishError(f"{self.name} cannot be reached: {_line(error)}", address) from error
         except keystone.HttpError as error:
             if error.response is None:
                 raise PublishError(f"{self.name}: {_line(error)}", address) from error
@@ -238,7 +218,7 @@ def _path(id: str) -> str:
     return f"/images/{quote(id, safe='')}"
 
 
-def _reason(answer: "Response") -> str:
+def _reason(answer: Response) -> str:
     """Glance and Keystone each have their own JSON, and a proxy has HTML."""
     text = answer.text
     with contextlib.suppress(ValueError, LookupError, TypeError, AttributeError):

@@ -36,7 +36,7 @@ _ARCHITECTURES = {
     "ppc64": ("powerpc", "ppc64"),
 }
 # What the API keeps beside the properties, in the same object.
-_FIELDS = (
+FIELDS = (
     *("checksum", "container_format", "created_at", "direct_url", "disk_format", "file", "id", "locations"),
     *("min_disk", "min_ram", "name", "os_hash_algo", "os_hash_value", "os_hidden", "owner", "protected"),
     *("schema", "self", "size", "status", "stores", "tags", "updated_at", "virtual_size", "visibility"),
@@ -70,14 +70,10 @@ def own(name: str) -> str:
     return str(Key(_OWN_DOMAIN, 1, name))
 
 
-def is_field(key: str) -> bool:
-    return key in _FIELDS
-
-
 def is_reserved(key: str) -> bool:
     """For Glance or for this tool."""
     prefixes = ("os_glance", f"{_COMMON_DOMAIN}__", f"{_OWN_DOMAIN}__")
-    return key in (*_FIELDS, *_ALWAYS_SET) or key.startswith(prefixes)
+    return key in (*FIELDS, *_ALWAYS_SET) or key.startswith(prefixes)
 
 
 def describe(

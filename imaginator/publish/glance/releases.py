@@ -7,40 +7,48 @@ from collections.abc import Iterator
 from typing import Any
 
 from imaginator.errors import ExportError, UsageError
-from imaginator.export.order import Image
-from imaginator.manifest.names import host_arch, printable, quoted
+from imaginator.export.request import ExportedImage
+from imaginator.manifest.names import host_arch
+from imaginator.progress import Notice
 from imaginator.publish.artifacts import exported
 from imaginator.publish.facts import Facts
 from imaginator.publish.glance import properties
 from imaginator.publish.glance.cloud import Cloud
 from imaginator.publish.glance.properties import Fields, Query, common, own
-from imaginator.publish.glance.uploads import IDENTITY, SHA256, Upload, is_unfinished
-from imaginator.publish.order import Failure, Found, Order, PublishError, Release, Status
-from imaginator.store.progress import Notice
+from imaginator.publish.glance.uploads import IDENTITY, SHA256, GlanceUpload, is_unfinished
+from imaginator.publish.request import (
+    FoundRelease,
+    PublishError,
+    PublishFailure,
+    PublishRequest,
+    Release,
+    ReleaseStatus,
+)
+from imaginator.quoting import printable, quoted
 
 CHOICES = {"publish": ("date",), "resolve": ("distro", "os_version", "arch")}
 _LONGEST_NAME = 255
 _LONGEST_VALUE = 65535
 
 
-def publish(order: Order) -> Iterator[Release | Failure]:
-    described = [(image, _fields_of(Facts(image, order.choices), order)) for image in order.images]
-    with contextlib.closing(Cloud(order.target.options, order.deadline, order.progress)) as cloud:
+def publish(request: PublishRequest) -> Iterator[Release | PublishFailure]:
+    described = [(image, _fields_of(Facts(image, request.choices), request)) for image in request.images]
+    with contextlib.closing(Cloud(request.target.options, request.deadline, request.progress)) as cloud:
         for image, fields in described:
             try:
-                yield _release(image, fields, cloud, order)
+                yield _release(image, fields, cloud, request)
             except ExportError as error:
-                yield Failure.of(image.record.name, error)
+                yield PublishFailure.of(image.record.name, error)
 
 
-def resolve(order: Order, name: str) -> Iterator[Found]:
-    query = _query(order, name)
-    with contextlib.closing(Cloud(order.target.options, order.deadline, order.progress)) as cloud:
+def resolve(request: PublishRequest, name: str) -> Iterator[FoundRelease]:
+    query = _query(request, name)
+    with contextlib.closing(Cloud(request.target.options, request.deadline, request.progress)) as cloud:
 
         def active(filters: dict[str, str]) -> list[Fields]:
             return cloud.persist(lambda: list(cloud.images(filters | {"status": "active"})))
 
-        arch = order.choices.arch or host_arch()
+        arch = request.choices.arch or host_arch()
         found = active({own("image"): name}) if name else []
         if name and not found:
             stem, _, ending = name.rpartition(".")
@@ -50,25 +58,25 @@ def resolve(order: Order, name: str) -> Iterator[Found]:
         if query and not found:
             found = [each for filters in query.filters() for each in active(filters) if query.matches(each)]
     if not found:
-        wanted = quoted(name or "-".join(filter(None, (order.choices.distro, order.choices.os_version))))
+        wanted = quoted(name or "-".join(filter(None, (request.choices.distro, request.choices.os_version))))
         hint = "name a distro and a version as in debian-12, a stream, or an image"
         raise PublishError(f"{cloud.name} has no image of {wanted} for {query.arch if query else arch}", hint)
     newest = max(found, key=properties.newness)
-    yield Found(printable(newest.get("name") or newest["id"]), (newest["id"],), _details(newest))
+    yield FoundRelease(printable(newest.get("name") or newest["id"]), (newest["id"],), _details(newest))
 
 
-def _release(image: Image, fields: Fields, cloud: Cloud, order: Order) -> Release:
+def _release(image: ExportedImage, fields: Fields, cloud: Cloud, request: PublishRequest) -> Release:
     with contextlib.ExitStack() as stack:
-        disk = functools.cache(lambda: stack.enter_context(exported(order, image, fields["disk_format"])))
-        upload = Upload(cloud, order, fields, disk)
+        disk = functools.cache(lambda: stack.enter_context(exported(request, image, fields["disk_format"])))
+        upload = GlanceUpload(cloud, request, fields, disk)
         there = cloud.persist(upload.existing)
-        status = Status.UNCHANGED if there and not is_unfinished(there) else Status.PUBLISHED
-        if status is Status.PUBLISHED and not order.dry_run:
+        status = ReleaseStatus.UNCHANGED if there and not is_unfinished(there) else ReleaseStatus.PUBLISHED
+        if status is ReleaseStatus.PUBLISHED and not request.dry_run:
             there = upload.finish(there)
             try:
                 upload.clear_abandoned()
             except PublishError as error:
-                order.progress(Notice(f"warning: {error.message}"))
+                request.progress(Notice(f"warning: {error.message}"))
     shown = there if there and not is_unfinished(there) else fields
     return Release(
         images=(image.record.name,),
@@ -80,19 +88,19 @@ def _release(image: Image, fields: Fields, cloud: Cloud, order: Order) -> Releas
     )
 
 
-def _fields_of(facts: Facts, order: Order) -> Fields:
-    options, record = order.target.options, facts.record
+def _fields_of(facts: Facts, request: PublishRequest) -> Fields:
+    options, record = request.target.options, facts.record
     format = options.get("DiskFormat", "qcow2")
     described = properties.describe(
-        facts.os.lower(),
-        facts.version,
+        facts.need("OS").lower(),
+        facts.need("Version"),
         record.arch,
-        order.choices.date or facts.time,
+        request.choices.date or facts.time,
         _requested_packages(facts),
-        facts.domain if facts.get("Domain") else None,
+        facts.need("Domain") if facts.get("Domain") else None,
     )
     if common("distro") not in described:
-        order.progress(Notice(f"warning: {facts.error('Domain', 'has no domain for ' + common('distro'))}"))
+        request.progress(Notice(f"warning: {facts.error('Domain', 'has no domain for ' + common('distro'))}"))
     ours = described | {
         own("image"): record.name,
         own("stream"): record.stream,
@@ -105,7 +113,7 @@ def _fields_of(facts: Facts, order: Order) -> Fields:
             raise facts.error("Properties", f"has the property {quoted(key)}, which {fault}")
     for key, value in options.get("Properties", {}).items():
         if fault := _fault(key, value):
-            raise UsageError(f"the property {quoted(key)} of {order.target.name} {fault}", "remove it")
+            raise UsageError(f"the property {quoted(key)} of {request.target.name} {fault}", "remove it")
     if len(name := f"{record.name}.{format}") > _LONGEST_NAME:
         raise UsageError(
             f"{quoted(name)} is longer than Glance's {_LONGEST_NAME} characters", "rename the stream"
@@ -134,9 +142,9 @@ def _fault(key: str, value: str) -> str | None:
     return None
 
 
-def _query(order: Order, name: str) -> Query | None:
+def _query(request: PublishRequest, name: str) -> Query | None:
     """None for a name that can only be a stream's or an image's."""
-    choices, arch = order.choices, order.choices.arch or host_arch()
+    choices, arch = request.choices, request.choices.arch or host_arch()
     if bool(name) == bool(choices.distro) or (name and choices.os_version):
         raise UsageError(
             "give either a name or --distro", "as in debian-12, or --distro debian --os-version 12"
@@ -148,5 +156,5 @@ def _query(order: Order, name: str) -> Query | None:
 
 def _details(image: Fields) -> dict[str, Any]:
     keys = ("id", "disk_format", "visibility", "size", "checksum", "os_hash_algo", "os_hash_value")
-    described = {key: value for key, value in image.items() if not properties.is_field(key)}
+    described = {key: value for key, value in image.items() if key not in properties.FIELDS}
     return {key: image.get(key) for key in keys} | {"properties": dict(sorted(described.items()))}

@@ -8,18 +8,18 @@ it, nor can one whose first answer was lost.
 """
 
 import contextlib
+import functools
 import hashlib
-import itertools
 import uuid
 from collections.abc import Callable, Iterator
 from datetime import datetime
 
 from imaginator.errors import ImaginatorError
-from imaginator.publish.artifacts import Artifact, chunks_of
-from imaginator.publish.glance.cloud import Cloud, PassingError
+from imaginator.progress import Meter, Notice
+from imaginator.publish.artifacts import Artifact, RequestBody, chunks_of
+from imaginator.publish.glance.cloud import Cloud
 from imaginator.publish.glance.properties import Fields, own
-from imaginator.publish.order import Order, PublishError
-from imaginator.store.progress import Meter, Notice
+from imaginator.publish.request import PublishError, PublishRequest, TransientPublishError
 
 SHA256 = own("sha256")
 IDENTITY = own("identity")
@@ -35,11 +35,13 @@ def is_unfinished(image: Fields) -> bool:
     return IDENTITY in image and SHA256 not in image and bool(image.get("os_hidden"))
 
 
-class Upload:
-    def __init__(self, cloud: Cloud, order: Order, fields: Fields, disk: Callable[[], Artifact]) -> None:
+class GlanceUpload:
+    def __init__(
+        self, cloud: Cloud, request: PublishRequest, fields: Fields, disk: Callable[[], Artifact]
+    ) -> None:
         """`disk` exports it when it is first called."""
         self.sent = 0
-        self._cloud, self._order, self._fields, self._disk = cloud, order, fields, disk
+        self._cloud, self._request, self._fields, self._disk = cloud, request, fields, disk
         self._name = fields["name"]
 
     def existing(self) -> Fields | None:
@@ -54,18 +56,20 @@ class Upload:
 
     def finish(self, image: Fields | None) -> Fields:
         """`image` is as `existing` gave it."""
-        id, failures = image["id"] if image else None, itertools.count()
+        id = image["id"] if image else None
+
+        def attempt() -> Fields:
+            nonlocal id
+            while True:
+                image = (self._cloud.image(id) if id else None) or self._create()
+                id = image["id"]
+                if not is_unfinished(image):
+                    return image
+                self._advance(image)
+
         self._disk()  # An image that makes no disk leaves nothing in Glance.
         try:
-            while True:
-                try:
-                    image = (self._cloud.image(id) if id else None) or self._create()
-                    id = image["id"]
-                    if not is_unfinished(image):
-                        return image
-                    self._advance(image)
-                except PassingError as error:
-                    self._cloud.wait_after(error, next(failures))
+            return self._cloud.persist(attempt)
         except PublishError:
             with contextlib.suppress(ImaginatorError):
                 if id and (image := self._cloud.image(id)) and image["status"] == "queued":
@@ -77,7 +81,7 @@ class Upload:
         for image in list(self._owned({own("stream"): self._fields[own("stream")], "os_hidden": "true"})):
             if is_unfinished(image) and self._idle_time(image) > _ABANDONED_AFTER:
                 self._cloud.delete(image["id"])
-                self._order.progress(Notice(f"removed the unfinished image {image['id']}"))
+                self._request.progress(Notice(f"removed the unfinished image {image['id']}"))
 
     def _owned(self, filters: dict[str, str]) -> Iterator[Fields]:
         project = self._cloud.project()
@@ -103,8 +107,10 @@ class Upload:
 
     def _advance(self, image: Fields) -> None:
         if image["status"] == "queued":
-            if not self._cloud.upload(image["id"], _Content(self._disk(), self._name, self._order)):
-                raise PassingError(f"another publisher is at work on {self._name}")
+            meter = functools.partial(Meter, self._request.progress, self._name, self._disk().size)
+            with self._disk().path.open("rb") as file:
+                if not self._cloud.upload(image["id"], RequestBody(file, meter, self._request.deadline)):
+                    raise TransientPublishError(f"another publisher is at work on {self._name}")
             self.sent += self._disk().size
         elif image["status"] in _IN_PROGRESS:
             self._wait_for_rival(image)
@@ -114,43 +120,27 @@ class Upload:
                 raise PublishError(f"{self._cloud.name} did not keep the properties of {self._name}")
         else:
             self._cloud.delete(image["id"])
-            raise PassingError(
+            raise TransientPublishError(
                 f"Glance's checksum of {self._name} is not that of the disk, so it was removed"
             )
 
     def _wait_for_rival(self, image: Fields) -> None:
-        self._order.progress(Notice(f"waiting for another upload of {self._name}, as {image['id']}"))
+        self._request.progress(Notice(f"waiting for another upload of {self._name}, as {image['id']}"))
         while self._idle_time(image) < _STUCK_AFTER:
-            self._order.deadline.sleep(POLL_WAIT)
+            self._request.deadline.sleep(POLL_WAIT)
             if not (now := self._cloud.image(image["id"])) or now["status"] not in _IN_PROGRESS:
                 return
             image = now
         self._cloud.delete(image["id"])
 
     def _idle_time(self, image: Fields) -> float:
-        return (self._order.now() - datetime.fromisoformat(image["updated_at"])).total_seconds()
+        return (self._request.now() - datetime.fromisoformat(image["updated_at"])).total_seconds()
 
     def _is_intact(self, image: Fields) -> bool:
         disk, algorithm = self._disk(), str(image.get("os_hash_algo"))
         if algorithm not in hashlib.algorithms_available or not image.get("os_hash_value"):
             return (image.get("size"), image.get("checksum")) == (disk.size, disk.md5)
         digest = hashlib.new(algorithm)
-        for chunk in chunks_of(disk.path, self._order.deadline):
+        for chunk in chunks_of(disk.path, self._request.deadline):
             digest.update(chunk)
         return (image.get("size"), image["os_hash_value"]) == (disk.size, digest.hexdigest())
-
-
-class _Content:
-    """Unlike an open file, it starts anew when the library sends it again after a new login."""
-
-    def __init__(self, disk: Artifact, task: str, order: Order) -> None:
-        self._disk, self._task, self._order = disk, task, order
-
-    def __len__(self) -> int:
-        return self._disk.size
-
-    def __iter__(self) -> Iterator[bytes]:
-        meter = Meter(self._order.progress, self._task, self._disk.size)
-        for chunk in chunks_of(self._disk.path, self._order.deadline):
-            yield chunk
-            meter.add(len(chunk))

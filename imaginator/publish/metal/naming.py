@@ -5,7 +5,7 @@ import re
 from typing import NamedTuple
 
 from imaginator.errors import UsageError
-from imaginator.manifest.names import quoted
+from imaginator.quoting import quoted
 
 IMAGE, PACKAGES, CHECKSUM = FILES = ("img.tar.lz4", "packages.txt", "img.tar.lz4.md5")
 """In the order of their writing. metal-hammer takes no image without its checksum."""
@@ -32,7 +32,7 @@ class Id(NamedTuple):
         return self.os, int(major), int(minor)
 
 
-class Place(NamedTuple):
+class ReleaseFolder(NamedTuple):
     """Where a release is."""
 
     branch: str
@@ -59,10 +59,10 @@ def parse_id(text: str) -> Id:
     return Id(match[1], f"{match[2]}.{match[3] or 0}", _date(match[4]) if match[4] else None)
 
 
-def parse_folder(folder: str) -> Place | None:
+def parse_folder(folder: str) -> ReleaseFolder | None:
     match = re.fullmatch(rf"(?:([a-z0-9-]+)/)?({_OS})/({_NUMBER}\.{_NUMBER})/([0-9]{{8}})", folder)
     patch = _date(match[4]) if match else None
-    return Place(match[1] or "", match[2], match[3], patch) if match and patch else None
+    return ReleaseFolder(match[1] or "", match[2], match[3], patch) if match and patch else None
 
 
 def major_minor(version: str) -> str | None:

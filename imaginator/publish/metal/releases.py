@@ -3,18 +3,24 @@
 from collections.abc import Iterator
 
 from imaginator.errors import UsageError
-from imaginator.export.order import Image
-from imaginator.manifest.names import quoted
+from imaginator.export.request import ExportedImage
+from imaginator.progress import Notice
 from imaginator.publish.facts import Facts
-from imaginator.publish.metal.holdings import Holdings
-from imaginator.publish.metal.in_use import read_in_use
-from imaginator.publish.metal.naming import FILES, IMAGE, Id, Place, major_minor, parse_id, slug
-from imaginator.publish.metal.publishing import Publication
-from imaginator.publish.metal.retention import expired, usage_key
-from imaginator.publish.order import Action, Failure, Found, Order, PublishError, Release, Retirement
-from imaginator.publish.removals import record_removals
-from imaginator.publish.shelves.shelf import LONGEST_UPLOAD, Shelf, open_shelf
-from imaginator.store.progress import Notice
+from imaginator.publish.metal.naming import FILES, IMAGE, Id, ReleaseFolder, major_minor, parse_id, slug
+from imaginator.publish.metal.publishing import Publication, TargetContents
+from imaginator.publish.metal.retention import expired, read_in_use, usage_key
+from imaginator.publish.request import (
+    Action,
+    FoundRelease,
+    PublishError,
+    PublishFailure,
+    PublishRequest,
+    Release,
+    Retirement,
+)
+from imaginator.publish.storage.notes import record_removals
+from imaginator.publish.storage.release_storage import LONGEST_UPLOAD, ReleaseStorage, open_storage
+from imaginator.quoting import quoted
 from imaginator.units import format_duration, parse_duration
 
 CHOICES = {
@@ -26,109 +32,115 @@ _DEFAULT_BRANCHES = ("main", "master")
 _DEFAULT_USAGE_PERIOD = "90d"
 
 
-def publish(order: Order) -> Iterator[Release]:
-    shelf = open_shelf(order)
-    places: dict[object, Image] = {}
-    placed = [(image, _place_for(image, order)) for image in order.images]
+def publish(request: PublishRequest) -> Iterator[Release]:
+    storage = open_storage(request)
+    places: dict[object, ExportedImage] = {}
+    placed = [(image, _place_for(image, request)) for image in request.images]
     for image, place in placed:
         first = places.setdefault((place.branch, place.id.series, place.patch), image)
         if Facts(first).identity != Facts(image).identity:
             hint = "give each stream a Release.OS of its own, and each architecture a target"
             raise UsageError(f"{first.record.name} and {image.record.name} would both be {place.id}", hint)
     for image, place in placed:
-        yield Publication(image, place, shelf, order).carry_out()
+        yield Publication(image, place, storage, request).carry_out()
 
 
-def resolve(order: Order, name: str) -> Iterator[Found]:
-    wanted, shelf, branch = (
+def resolve(request: PublishRequest, name: str) -> Iterator[FoundRelease]:
+    wanted, storage, branch = (
         parse_id(name),
-        open_shelf(order),
-        _branch_folder(order.choices.branch or "", order),
+        open_storage(request),
+        _branch_folder(request.choices.branch or "", request),
     )
-    holdings = Holdings.of_os(shelf, branch, wanted.os)
-    found = [place for place in holdings.patches_of(branch, wanted) if holdings.is_complete(place)]
+    contents = TargetContents.of_os(storage, branch, wanted.os)
+    found = [place for place in contents.patches_of(branch, wanted) if contents.is_complete(place)]
     if not found:
-        others = (place for place in holdings.files if place.branch == branch and holdings.is_complete(place))
+        others = (place for place in contents.files if place.branch == branch and contents.is_complete(place))
         newest = {place.id.series: str(place.id) for place in sorted(others, key=lambda place: place.patch)}
         hint = f"the newest there: {', '.join(sorted(newest.values()))}" if newest else None
-        raise PublishError(f"{shelf.location(branch).rstrip('/')} has no release {name}", hint)
-    yield Found(str(found[-1].id), _locations(shelf, found[-1]), {"branch": branch or None})
+        raise PublishError(f"{storage.location(branch).rstrip('/')} has no release {name}", hint)
+    yield FoundRelease(str(found[-1].id), _locations(storage, found[-1]), {"branch": branch or None})
 
 
-def prune(order: Order) -> Iterator[Retirement | Failure]:
-    shelf, period = open_shelf(order), order.choices.usage_period
+def prune(request: PublishRequest) -> Iterator[Retirement | PublishFailure]:
+    storage, period = open_storage(request), request.choices.usage_period
     if period is None:
-        period = parse_duration(order.target.options.get("UsagePeriod", _DEFAULT_USAGE_PERIOD))
-    in_use, holdings = _in_use(order), Holdings(shelf)
-    _warn_of_unknown(in_use, holdings, order)
-    only = None if order.choices.branch is None else _branch_folder(order.choices.branch, order)
-    places = [place for place in sorted(holdings.receipts) if only in (None, place.branch)]
-    complete = filter(holdings.is_complete, holdings.files)
-    for place in expired(places, complete, in_use, order.now().date(), period):
+        period = parse_duration(request.target.options.get("UsagePeriod", _DEFAULT_USAGE_PERIOD))
+    in_use, contents = _in_use(request), TargetContents(storage)
+    _warn_of_unknown(in_use, contents, request)
+    only = None if request.choices.branch is None else _branch_folder(request.choices.branch, request)
+    places = [place for place in sorted(contents.receipts) if only in (None, place.branch)]
+    complete = filter(contents.is_complete, contents.files)
+    for place in expired(places, complete, in_use, request.now().date(), period):
         try:
-            yield from _retire(place, holdings, shelf, order, period)
+            yield from _retire(place, contents, storage, request, period)
         except PublishError as error:
-            yield Failure.of(str(place.id), error)
-    if not order.dry_run:
-        shelf.drop_uploads([f"{place.folder}/{IMAGE}" for place in places])
+            yield PublishFailure.of(str(place.id), error)
+    if not request.dry_run:
+        storage.drop_uploads([f"{place.folder}/{IMAGE}" for place in places])
 
 
 def _retire(
-    place: Place, holdings: Holdings, shelf: Shelf, order: Order, period: float
+    place: ReleaseFolder,
+    contents: TargetContents,
+    storage: ReleaseStorage,
+    request: PublishRequest,
+    period: float,
 ) -> Iterator[Retirement]:
-    receipts = holdings.receipts[place].values()
-    if receipt := holdings.receipt_of(place):
+    receipts = contents.receipts[place].values()
+    if receipt := contents.receipt_of(place):
         reason = f"older than {format_duration(period)}, and not in use"
         details = {
             "branch": place.branch or None,
             "image": receipt.image,
             "digest": f"sha256:{receipt.sha256}",
         }
-        retirement = Retirement(str(place.id), Action.REMOVED, reason, _locations(shelf, place), details)
-        record_removals(shelf, order, [retirement])
-        if not order.dry_run:
+        retirement = Retirement(str(place.id), Action.REMOVED, reason, _locations(storage, place), details)
+        record_removals(storage, request, [retirement])
+        if not request.dry_run:
             # The checksum goes first and the receipts last, so the next run knows what a killed one left.
-            shelf.delete(
+            storage.delete(
                 [*(f"{place.folder}/{name}" for name in reversed(FILES)), *(f.name for f in receipts)]
             )
         yield retirement
-    elif not order.dry_run:
-        shelf.delete([file.name for file in receipts if file.modified < order.clock() - LONGEST_UPLOAD])
+    elif not request.dry_run:
+        storage.delete([file.name for file in receipts if file.modified < request.clock() - LONGEST_UPLOAD])
 
 
-def _in_use(order: Order) -> set[Id]:
-    sources = [each for each in (order.target.options.get("InUse"), order.choices.in_use) if each is not None]
+def _in_use(request: PublishRequest) -> set[Id]:
+    sources = [
+        each for each in (request.target.options.get("InUse"), request.choices.in_use) if each is not None
+    ]
     if not sources:
-        order.progress(Notice("warning: there is no in-use list, so no release counts as in use"))
-    return {each for source in sources for each in read_in_use(source, order.root)}
+        request.progress(Notice("warning: there is no in-use list, so no release counts as in use"))
+    return {each for source in sources for each in read_in_use(source, request.root)}
 
 
-def _warn_of_unknown(in_use: set[Id], holdings: Holdings, order: Order) -> None:
+def _warn_of_unknown(in_use: set[Id], contents: TargetContents, request: PublishRequest) -> None:
     """A slip in the list leaves the release that was meant without protection."""
-    known = {usage_key(place.id) for place in holdings.files}
+    known = {usage_key(place.id) for place in contents.files}
     for release in sorted(in_use, key=str):
         if release.patch is None:
-            order.progress(Notice(f"warning: {release} in the in-use list keeps only the newest patch"))
+            request.progress(Notice(f"warning: {release} in the in-use list keeps only the newest patch"))
         elif usage_key(release) not in known:
-            order.progress(Notice(f"warning: {release} is in use, but the target does not have it"))
+            request.progress(Notice(f"warning: {release} is in use, but the target does not have it"))
 
 
-def _place_for(image: Image, order: Order) -> Place:
-    facts, origin = Facts(image, order.choices), image.record.origin
-    os, version = facts.os, major_minor(facts.version)
-    if version is None:
-        raise facts.error("Version", f"has the version {quoted(facts.version)}, which is no major.minor")
+def _place_for(image: ExportedImage, request: PublishRequest) -> ReleaseFolder:
+    facts, origin = Facts(image, request.choices), image.record.origin
+    os, spelt = facts.need("OS"), facts.need("Version")
+    if (version := major_minor(spelt)) is None:
+        raise facts.error("Version", f"has the version {quoted(spelt)}, which is no major.minor")
     if origin and not facts.branch:
         # CI checks merge requests out like that, and they must not land among the releases.
         raise UsageError(
             f"{image.record.name} was built from a commit, and not from a branch",
             "say where it belongs with `publish --branch`, or check out a branch and build again",
         )
-    return Place(_branch_folder(facts.branch, order), os, version, facts.date)
+    return ReleaseFolder(_branch_folder(facts.branch, request), os, version, facts.date)
 
 
-def _branch_folder(branch: str, order: Order) -> str:
-    default = order.target.options.get("DefaultBranch")
+def _branch_folder(branch: str, request: PublishRequest) -> str:
+    default = request.target.options.get("DefaultBranch")
     if not branch or branch in ((default,) if default else _DEFAULT_BRANCHES):
         return ""
     if not slug(branch):
@@ -137,5 +149,5 @@ def _branch_folder(branch: str, order: Order) -> str:
     return slug(branch)
 
 
-def _locations(shelf: Shelf, place: Place) -> tuple[str, ...]:
-    return tuple(shelf.location(f"{place.folder}/{name}") for name in FILES)
+def _locations(storage: ReleaseStorage, place: ReleaseFolder) -> tuple[str, ...]:
+    return tuple(storage.location(f"{place.folder}/{name}") for name in FILES)

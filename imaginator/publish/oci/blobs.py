@@ -3,18 +3,18 @@
 import contextlib
 import io
 import json
-import os
 import zlib
 from pathlib import Path
 from typing import BinaryIO
 
-from imaginator.export.oci.documents import Document
-from imaginator.export.oci.layers import Layer, Packed, spooled
+from imaginator.export.oci.documents import OciDocument
+from imaginator.export.oci.layers import OciLayer, Packed, spooled
+from imaginator.filesystem.atomic_file import replacing
 from imaginator.image.diff import changes
 from imaginator.memo import memo_in
+from imaginator.progress import Meter, silent
 from imaginator.publish.oci.registry import Registry
-from imaginator.publish.order import Order
-from imaginator.store.progress import Meter, silent
+from imaginator.publish.request import PublishRequest
 
 _MAX_PLACES = 2000
 
@@ -36,52 +36,50 @@ class Places:
         self._known[f"{host} {digest}"] = repository
 
     def save(self) -> None:
-        with contextlib.suppress(OSError):
-            unfinished = self._path.with_suffix(f".{os.urandom(8).hex()}")
-            unfinished.write_text(json.dumps(dict(list(self._known.items())[-_MAX_PLACES:])))
-            unfinished.replace(self._path)
+        with contextlib.suppress(OSError), replacing(self._path) as file:
+            file.write(json.dumps(dict(list(self._known.items())[-_MAX_PLACES:])).encode())
 
 
 class Blobs:
     """Of one repository."""
 
-    def __init__(self, registry: Registry, repository: str, places: Places, order: Order) -> None:
-        self._registry, self._repository, self._places, self._order = registry, repository, places, order
-        self._memo = memo_in(order.cache_directory)
+    def __init__(self, registry: Registry, repository: str, places: Places, request: PublishRequest) -> None:
+        self._registry, self._repository, self._places, self._request = registry, repository, places, request
+        self._memo = memo_in(request.cache_directory)
         self._sent: set[str] = set()
         self.uploaded = 0
 
-    def put_layer(self, layer: Layer) -> Packed:
+    def put_layer(self, layer: OciLayer) -> Packed:
         with contextlib.ExitStack() as held:
             made: list[tuple[Packed, BinaryIO]] = []
 
             def make() -> Packed:
                 if not made:
                     meter = Meter(
-                        self._order.progress, f"compress {layer.image.record.stream}", _size_of(layer)
+                        self._request.progress, f"compress {layer.image.record.stream}", _size_of(layer)
                     )
-                    made.append(held.enter_context(spooled(layer, self._order.deadline, meter.add)))
+                    made.append(held.enter_context(spooled(layer, self._request.deadline, meter.add)))
                     meter.add(_size_of(layer))
                 return made[0][0]
 
             packed = Packed(*self._memo.recall(f"layer, zlib {zlib.ZLIB_RUNTIME_VERSION}", layer.key, make))
             if not self._has(packed.digest):
-                if self._order.dry_run:
+                if self._request.dry_run:
                     self._count(packed.digest, packed.size)
                 else:
                     packed = make()  # The bytes that are sent count, whatever was remembered.
                     self._upload(
                         packed.digest, packed.size, made[0][1], f"upload {layer.image.record.stream}"
                     )
-        if not self._order.dry_run:
+        if not self._request.dry_run:
             self._places.note(self._registry.host, packed.digest, self._repository)
             self._places.save()
         return packed
 
-    def put_config(self, config: Document) -> None:
+    def put_config(self, config: OciDocument) -> None:
         if self._registry.has_blob(self._repository, config.digest):
             return
-        if self._order.dry_run:
+        if self._request.dry_run:
             self._count(config.digest, len(config.data))
         else:
             self._upload(config.digest, len(config.data), io.BytesIO(config.data), None)
@@ -93,10 +91,10 @@ class Blobs:
         if source is None or source == self._repository:
             return False
         # A dry run cannot ask for the mount, so it counts on it.
-        return self._order.dry_run or self._registry.mount_blob(self._repository, digest, source)
+        return self._request.dry_run or self._registry.mount_blob(self._repository, digest, source)
 
     def _upload(self, digest: str, size: int, file: BinaryIO, task: str | None) -> None:
-        progress = self._order.progress if task else silent
+        progress = self._request.progress if task else silent
         self._registry.put_blob(self._repository, digest, file, lambda: Meter(progress, task or "", size))
         self._count(digest, size)
 
@@ -105,6 +103,6 @@ class Blobs:
         self.uploaded += size
 
 
-def _size_of(layer: Layer) -> int:
+def _size_of(layer: OciLayer) -> int:
     """Of its files, which is near enough for showing progress."""
     return sum(new.size for _, _, new in changes(layer.below, layer.image.tree) if new and new.is_file)

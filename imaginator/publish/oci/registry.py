@@ -1,31 +1,103 @@
-"""The part of the OCI distribution protocol that publishing needs."""
+"""The part of the OCI distribution protocol that publishing needs, and the login that it asks for."""
 
+import base64
+import functools
+import json
 import os
-from collections.abc import Callable, Iterator, Mapping
-from typing import BinaryIO
+import re
+import warnings
+from collections.abc import Callable, Iterable, Mapping
+from pathlib import Path
+from typing import BinaryIO, NamedTuple
 from urllib.parse import urlencode
 
-from docker.auth import INDEX_NAME, resolve_index_name
+from docker.auth import INDEX_NAME, AuthConfig, resolve_index_name
+from docker.errors import DockerException
 
 from imaginator.deadline import Deadline
-from imaginator.export.oci.documents import INDEX, MANIFEST, Document
-from imaginator.image.objects import CHUNK_SIZE
-from imaginator.publish.oci.authorization import Authorization
+from imaginator.export.oci.documents import INDEX, MANIFEST, OciDocument
+from imaginator.progress import Meter, Progress
+from imaginator.publish.artifacts import RequestBody
 from imaginator.publish.oci.transport import (
     Answer,
     Body,
     NoTlsError,
-    Transport,
+    RegistryTransport,
+    host_of,
     is_loopback,
     location_in,
     origin_of,
 )
-from imaginator.publish.order import PublishError
-from imaginator.store.progress import Meter, Progress
+from imaginator.publish.request import PublishError
 
 _DOCKER = "application/vnd.docker.distribution.manifest"
 # A registry hides a tag whose type is not accepted, and it would then look free.
 _ACCEPT = {"Accept": f"{INDEX}, {MANIFEST}, {_DOCKER}.list.v2+json, {_DOCKER}.v2+json"}
+_PARAMETER = r'([\w-]+)\s*=\s*(?:"((?:[^"\\]|\\.)*)"|([^\s,]*))'
+
+
+class Login(NamedTuple):
+    """What `docker login` left for a registry."""
+
+    user: str
+    secret: str
+    is_token: bool = False
+    """The secret is an OAuth refresh token, which Docker calls an identity token."""
+
+
+class Authorization:
+    """No credential is read until a registry asks for one."""
+
+    def __init__(self, host: str, transport: RegistryTransport) -> None:
+        self._host = host
+        self._transport = transport
+        self.header: dict[str, str] = {}
+
+    @functools.cached_property
+    def _login(self) -> Login | None:
+        return login_for(self._host)
+
+    def renew(self, challenge: str, scopes: Iterable[str]) -> None:
+        """`scopes` are wanted besides those that the challenge names."""
+        if bearer := re.search(r"(?i)(?:^|,)\s*bearer\s+(.*)", challenge):
+            pairs = reversed(re.findall(_PARAMETER, bearer[1]))
+            fields = {key.lower(): re.sub(r"\\(.)", r"\1", text) or word for key, text, word in pairs}
+            wanted = list(dict.fromkeys([*scopes, *fields.get("scope", "").split()]))
+            self.header = {"Authorization": f"Bearer {self._token(fields, wanted)}"}
+        elif re.search(r"(?i)(?:^|,)\s*basic\b", challenge):
+            self.header = self._basic()
+
+    def refusal(self, action: str, answer: Answer) -> PublishError:
+        has = "the login" if self._login else "no login"
+        return PublishError(
+            f"{self._host} refuses to {action}: {answer.reason()}; {_config_path()} gives {has} for it",
+            hint=f"run `docker login {self._host}` as a user who may push there",
+        )
+
+    def _basic(self) -> dict[str, str]:
+        if self._login is None or self._login.is_token:
+            return {}
+        pair = f"{self._login.user}:{self._login.secret}".encode(errors="replace")
+        return {"Authorization": f"Basic {base64.b64encode(pair).decode()}"}
+
+    def _token(self, challenge: dict[str, str], scopes: list[str]) -> str:
+        if not (realm := challenge.get("realm")):
+            raise PublishError(f"{self._host} asks for a token and does not say where to get one")
+        query = {"service": challenge["service"]} if "service" in challenge else {}
+        if self._login and self._login.is_token:
+            form = query | {"grant_type": "refresh_token", "refresh_token": self._login.secret}
+            body = urlencode(form | {"client_id": "imaginator", "scope": " ".join(scopes)}).encode()
+            headers = {"Content-Type": "application/x-www-form-urlencoded"}
+            answer = self._transport.send("POST", realm, headers, body)
+        else:
+            url = realm + ("&" if "?" in realm else "?") + urlencode({**query, "scope": scopes}, doseq=True)
+            answer = self._transport.send("GET", url, self._basic())
+        if answer.status in (400, 401, 403):
+            raise self.refusal("give a token", answer)
+        token = answer.fields().get("token") or answer.fields().get("access_token")
+        if not (isinstance(token, str) and re.fullmatch("[!-~]+", token)):
+            raise PublishError(f"{host_of(answer.url)} answers {answer.reason()} with no token")
+        return token
 
 
 class Registry:
@@ -35,7 +107,9 @@ class Registry:
         address = f"registry-1.{INDEX_NAME}" if self.host == INDEX_NAME else host
         self._base = f"{'http' if plain_http else 'https'}://{address}/v2/"
         self._deadline = deadline
-        self._transport = Transport(address, plain_http=plain_http, deadline=deadline, progress=progress)
+        self._transport = RegistryTransport(
+            address, plain_http=plain_http, deadline=deadline, progress=progress
+        )
         self._authorization = Authorization(self.host, self._transport)
 
     def close(self) -> None:
@@ -56,12 +130,14 @@ class Registry:
             message = f"{self.host} is not a container registry: it answers {answer.reason()} at /v2/"
             raise PublishError(message, "check the address, and whether it speaks HTTPS")
 
-    def manifest(self, repository: str, reference: str) -> Document | None:
+    def manifest(self, repository: str, reference: str) -> OciDocument | None:
         answer = self._retried("GET", repository, f"manifests/{reference}", _ACCEPT)
         self._expect(answer, f"read {repository}:{reference}", 200, 404)
-        return Document(answer.headers.get("Content-Type", ""), answer.body) if answer.status == 200 else None
+        return (
+            OciDocument(answer.headers.get("Content-Type", ""), answer.body) if answer.status == 200 else None
+        )
 
-    def put_manifest(self, repository: str, reference: str, manifest: Document) -> None:
+    def put_manifest(self, repository: str, reference: str, manifest: OciDocument) -> None:
         headers = {"Content-Type": manifest.media_type}
         answer = self._retried("PUT", repository, f"manifests/{reference}", headers, manifest.data)
         self._expect(answer, f"store {repository}:{reference}", 200, 201)
@@ -85,7 +161,7 @@ class Registry:
             url = location_in(self._expect(begun, f"write to {repository}", 202))
             url += ("&" if "?" in url else "?") + urlencode({"digest": digest})
             headers = {"Content-Type": "application/octet-stream"}
-            ended = self._send("PUT", repository, url, headers, _Upload(file, meter, self._deadline))
+            ended = self._send("PUT", repository, url, headers, RequestBody(file, meter, self._deadline))
             self._expect(ended, f"store {digest[:19]} in {repository}", 201)
 
         self._transport.retrying(attempt)
@@ -123,19 +199,39 @@ class Registry:
         raise PublishError(f"{self.host} failed to {action}: {answer.reason()}", hint)
 
 
-class _Upload:
-    """A body that can be sent again, after a redirect or a new token."""
+def _config_path() -> Path:
+    return Path(os.environ.get("DOCKER_CONFIG") or os.path.expanduser("~/.docker")) / "config.json"
 
-    def __init__(self, file: BinaryIO, meter: Callable[[], Meter], deadline: Deadline) -> None:
-        self._file, self._meter, self._deadline = file, meter, deadline
-        self._size = file.seek(0, os.SEEK_END)
 
-    def __len__(self) -> int:
-        return self._size
+def login_for(host: str) -> Login | None:
+    # Docker's library would pass over a damaged file in silence, and read files beside the chosen one.
+    path = _config_path()
+    try:
+        config = json.loads(path.read_bytes())
+        config["auths"] = {key: _parsed(key, entry) for key, entry in (config.get("auths") or {}).items()}
+        config["credHelpers"] = config.get("credHelpers") or {}
+    except FileNotFoundError:
+        return None
+    except OSError as error:
+        raise PublishError(f"cannot read {path}: {error.strerror}", "check DOCKER_CONFIG") from None
+    except (ValueError, TypeError, AttributeError, DockerException):
+        raise PublishError(f"{path} is not a valid Docker configuration", "mend it, or remove it") from None
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            found = AuthConfig(config).resolve_authconfig(host) or {}
+    except (ValueError, TypeError, KeyError, AttributeError, DockerException) as error:
+        reason = error.__cause__ if isinstance(error, DockerException) else "its answer is malformed"
+        raise PublishError(
+            f"the credential helper for {host} failed: {reason}",
+            f"check credHelpers and credsStore in {path}",
+        ) from None
+    fields = {key.lower(): str(value) for key, value in found.items() if value}
+    if "identitytoken" in fields:
+        return Login("", fields["identitytoken"], is_token=True)
+    return Login(fields.get("username", ""), fields["password"]) if "password" in fields else None
 
-    def __iter__(self) -> Iterator[bytes]:
-        self._file.seek(0)
-        meter = self._meter()
-        for chunk in self._deadline.checked(iter(lambda: self._file.read(CHUNK_SIZE), b"")):
-            yield chunk
-            meter.add(len(chunk))
+
+def _parsed(key: str, entry: dict[str, str]) -> object:
+    """Kubernetes and CI systems also write a plain `username` and `password`."""
+    given = {name: value for name, value in entry.items() if value}
+    return AuthConfig.parse_auth({key: given}, raise_on_error=True)[key] or given

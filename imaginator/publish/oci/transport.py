@@ -13,13 +13,13 @@ import urllib3
 
 from imaginator import __version__
 from imaginator.deadline import Deadline
-from imaginator.manifest.names import printable
-from imaginator.publish.order import PublishError
-from imaginator.store.progress import Notice, Progress
+from imaginator.progress import Progress
+from imaginator.publish.request import PublishError, TransientPublishError
+from imaginator.quoting import printable
+from imaginator.retry import retry
 
 _Result = TypeVar("_Result")
 RETRY_WAITS = (0.5, 1.0, 2.0, 4.0)
-_MAX_WAIT = 60
 _TIMEOUTS = (30, 600)  # A registry may check and move a large layer before it answers.
 _MAX_REDIRECTS = 10
 _MAX_ANSWER = 4 << 20  # The largest manifest that registries take.
@@ -27,11 +27,6 @@ _TRANSIENT = (408, 429, 500, 502, 503, 504)
 
 Body = bytes | Iterable[bytes] | None
 """An iterable must have a length, and start from the beginning each time."""
-
-
-class TransientError(PublishError):
-    wait = 0.0
-    """The seconds that the server asks for."""
 
 
 class NoTlsError(PublishError):
@@ -63,7 +58,7 @@ class Answer(NamedTuple):
         return printable(f"HTTP {self.status}" + (f" ({'; '.join(said)[:300]})" if said else ""))
 
 
-class Transport:
+class RegistryTransport:
     def __init__(self, host: str, *, plain_http: bool, deadline: Deadline, progress: Progress) -> None:
         self._plain_http = plain_http
         self._is_local = is_loopback(f"//{host}")
@@ -75,13 +70,7 @@ class Transport:
         self._session.close()
 
     def retrying(self, attempt: Callable[[], _Result]) -> _Result:
-        for wait in RETRY_WAITS:
-            try:
-                return attempt()
-            except TransientError as error:
-                self._progress(Notice(f"{error.message}; trying again"))
-                self._deadline.sleep(max(wait, error.wait))
-        return attempt()
+        return retry(attempt, RETRY_WAITS, self._deadline, self._progress)
 
     def send(self, method: str, url: str, headers: Mapping[str, str], body: Body = None) -> Answer:
         """Follows redirects. `Authorization` goes only to the scheme, host and port of `url`."""
@@ -116,10 +105,8 @@ class Transport:
         except (OSError, ValueError, urllib3.exceptions.HTTPError) as error:
             raise _failure(url, error) from None
         if answer.status in _TRANSIENT:
-            busy = TransientError(f"{host_of(url)} answers {answer.reason()}", "try again later")
-            if re.fullmatch("[0-9]{1,9}", after := answer.headers.get("Retry-After", "")):
-                busy.wait = min(int(after), _MAX_WAIT)
-            raise busy
+            message = f"{host_of(url)} answers {answer.reason()}"
+            raise TransientPublishError(message, "try again later", answer.headers.get("Retry-After", ""))
         return answer
 
     def _check_scheme(self, url: str) -> None:
@@ -191,4 +178,6 @@ def _failure(url: str, error: BaseException) -> PublishError:
     if is_malformed:
         return PublishError(f"cannot make a request to {host}: its address or a header is malformed")
     reason = (cause.strerror or str(cause)) if isinstance(cause, OSError) else type(cause).__name__
-    return TransientError(f"cannot reach {host}: {printable(reason)}", "check the address and the network")
+    return TransientPublishError(
+        f"cannot reach {host}: {printable(reason)}", "check the address and the network"
+    )

@@ -2,36 +2,49 @@
 
 import datetime
 import re
+import tempfile
 from collections.abc import Mapping
+from pathlib import Path
 from typing import NamedTuple, TypeVar
+from uuid import UUID
 
 from imaginator.errors import UsageError
-from imaginator.export.order import Image
-from imaginator.manifest.names import quoted
+from imaginator.export.disks.boot import boot_files, kernel_paths
+from imaginator.export.request import ExportedImage
+from imaginator.export.sbom import dpkg_database
+from imaginator.filesystem import rpm_database
+from imaginator.image.entry import Entry
+from imaginator.image.tree import Tree
 from imaginator.publish.facts import Facts
-from imaginator.publish.order import Order
+from imaginator.publish.request import PublishError, PublishRequest
 from imaginator.publish.ubuntu import names
-from imaginator.publish.ubuntu.catalogue import Build, Contents
-from imaginator.publish.ubuntu.kernels import Kernel, kernel_of
-from imaginator.publish.ubuntu.manifests import DISK, File, Manifest
-from imaginator.publish.ubuntu.names import ImageName, KernelName, RamdiskName, Serial, Series
-from imaginator.publish.ubuntu.options import Options
+from imaginator.publish.ubuntu.catalogue import CatalogueContents, CataloguedBuild
+from imaginator.publish.ubuntu.manifests import DISK, BuildManifest, File
+from imaginator.publish.ubuntu.options import UbuntuOptions
+from imaginator.quoting import quoted
 
-_Name = TypeVar("_Name", KernelName, RamdiskName)
+_Name = TypeVar("_Name", names.KernelName, names.RamdiskName)
 # AWS takes 50, two of which are ours. The lengths are those of the EBS direct API.
 _MOST_TAGS, _LONGEST_KEY, _LONGEST_VALUE = 48, 127, 255
+_DPKG_INFO = b"/var/lib/dpkg/info"
+
+
+class Kernel(NamedTuple):
+    name: names.KernelName
+    files: dict[str, Entry]
+    """`kernel` and, if there is one, `ramdisk`."""
 
 
 class Draft(NamedTuple):
-    image: Image
-    series: Series
+    image: ExportedImage
+    series: names.Series
     day: datetime.date
     version: str
     identity: str
     tags: Mapping[str, str]
     kernel: Kernel
 
-    def earlier(self, contents: Contents) -> list[Build]:
+    def earlier(self, contents: CatalogueContents) -> list[CataloguedBuild]:
         """The builds of the same image for the same day, newest first."""
         return [
             build
@@ -40,12 +53,12 @@ class Draft(NamedTuple):
             and (build.manifest.identity, build.manifest.tags) == (self.identity, self.tags)
         ]
 
-    def manifest(self, contents: Contents, files: Mapping[str, tuple[int, str]]) -> Manifest:
+    def manifest(self, contents: CatalogueContents, files: Mapping[str, tuple[int, str]]) -> BuildManifest:
         """With the first names that are free for these sizes and digests."""
         for build in self.earlier(contents):
             if build.manifest.files["disk"].sha256 == files["disk"][1]:
                 return build.manifest
-        name = ImageName(self.series, Serial(self.day))
+        name = names.ImageName(self.series, names.Serial(self.day))
         # After all that the day ever had, so that the highest serial is the newest build.
         while f"{name}{DISK}" in contents.digests:
             name = name._replace(serial=name.serial.following())
@@ -56,20 +69,20 @@ class Draft(NamedTuple):
         if "ramdisk" in files:
             # A ramdisk's name has no flavour or class, so another build may have taken that of this serial.
             file_names["ramdisk"] = _free(
-                RamdiskName(self.kernel.name, name.serial), files["ramdisk"][1], contents
+                names.RamdiskName(self.kernel.name, name.serial), files["ramdisk"][1], contents
             )
         named = {part: File(file_name, *files[part]) for part, file_name in file_names.items()}
-        return Manifest(name, self.version, self.image.record.name, self.identity, self.tags, named)
+        return BuildManifest(name, self.version, self.image.record.name, self.identity, self.tags, named)
 
 
-def draft_of(image: Image, label: str, options: Options, order: Order) -> Draft:
-    facts, record = Facts(image, order.choices), image.record
+def draft_of(image: ExportedImage, label: str, options: UbuntuOptions, request: PublishRequest) -> Draft:
+    facts, record = Facts(image, request.choices), image.record
     if record.arch not in names.ARCHITECTURES:
         raise UsageError(f"{record.name} is for {record.arch}, which this convention has no name for")
     version = facts.get("Version") or ""
     if names.has_version(label):
         version = _word(facts, "Version", names.VERSION, "numbers and dots")
-    series = Series(
+    series = names.Series(
         options.vendor,
         _word(facts, "Codename", names.WORD, "lower-case letters and digits"),
         "",
@@ -81,10 +94,12 @@ def draft_of(image: Image, label: str, options: Options, order: Order) -> Draft:
     if options.ami_regions:
         _check_tags(facts.ami_tags, record.name)
     version = version if re.fullmatch(names.VERSION, version) else ""
-    return Draft(image, series, facts.date, version, facts.identity, facts.ami_tags, kernel_of(image, series))
+    return Draft(
+        image, series, facts.date, version, facts.identity, facts.ami_tags, _kernel_of(image, series)
+    )
 
 
-def check_length(series: Series) -> None:
+def check_length(series: names.Series) -> None:
     if len(f"{series}-YYYYMMDD.NNN") > names.LONGEST_NAME:
         message = f"the names of {series} would pass the {names.LONGEST_NAME} characters of an AMI's"
         raise UsageError(message, "shorten Release.Flavour or Release.Codename in the manifest")
@@ -108,7 +123,57 @@ def _check_tags(tags: Mapping[str, str], image: str) -> None:
             raise UsageError(f"AWS does not take the tag {quoted(key)} of {image}: {limits}", hint)
 
 
-def _free(name: _Name, sha256: str, contents: Contents) -> str:
+def _free(name: _Name, sha256: str, contents: CatalogueContents) -> str:
     while not contents.is_free(str(name), sha256):
         name = name.following()
     return str(name)
+
+
+def _kernel_of(image: ExportedImage, series: names.Series) -> Kernel:
+    booted = boot_files(image, UUID(int=0))
+    places = {"kernel": "image/linux", "ramdisk": "image/initrd"}
+    files = {part: entry for part, place in places.items() if isinstance(entry := booted.get(place), Entry)}
+    tree = image.tree
+    # The same bytes may lie under several versions.
+    versions = [version for version, path in kernel_paths(tree) if tree.find(path) == files["kernel"]]
+    owners = (_dpkg_owner(tree, v) or _rpm_owner(tree, v) or _recorded_owner(image, v) for v in versions)
+    if not (owner := next(filter(None, owners), None)):
+        raise UsageError(
+            f"no package of {image.record.name} owns its kernel, which is named after one",
+            "install the kernel through package-list, and keep the package database in the image",
+        )
+    name = names.KernelName(series.vendor, series.codename, series.arch, *owner)
+    if names.parse_boot_file(str(name)) != name or len(str(name)) > 230:
+        raise UsageError(f"the kernel's package {quoted(' '.join(owner))} cannot be part of a name")
+    return Kernel(name, files)
+
+
+def _dpkg_owner(tree: Tree, version: bytes) -> tuple[str, str] | None:
+    wanted = {b"/boot/vmlinuz-" + version, b"/usr/lib/modules/%s/vmlinuz" % version}
+    lists = (name for name in tree.children(tree.find(_DPKG_INFO)) if name.endswith(b".list"))
+    for name in sorted(lists, key=lambda name: not name.startswith(b"linux-")):
+        if wanted.intersection((tree.read(b"%s/%s" % (_DPKG_INFO, name)) or b"").split(b"\n")):
+            package = name.removesuffix(b".list").partition(b":")[0].decode(errors="replace")
+            return next(
+                ((p.name, p.version) for p in dpkg_database.packages(tree) if p.name == package), None
+            )
+    return None
+
+
+def _rpm_owner(tree: Tree, version: bytes) -> tuple[str, str] | None:
+    if (path := rpm_database.find(tree)) is None:
+        return None
+    with (
+        tempfile.TemporaryDirectory(prefix="imaginator-") as folder,
+        rpm_database.opened_copy(tree, path, Path(folder), PublishError) as database,
+    ):
+        # A header lists the last parts of its paths, each ended by a zero.
+        owners = (h for h in rpm_database.headers(database) if b"\0vmlinuz-%s\0" % version in h.blob)
+        return next(((header.name, header.version) for header in owners), None)
+
+
+def _recorded_owner(image: ExportedImage, version: bytes) -> tuple[str, str] | None:
+    """For an image that was stripped of dpkg's files."""
+    package = f"linux-image-{version.decode(errors='replace')}"
+    found = image.record.versions.get(package)
+    return (package, found) if found else None

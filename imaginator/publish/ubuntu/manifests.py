@@ -4,7 +4,7 @@ import re
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
-from imaginator.publish.shelves.notes import write_note
+from imaginator.publish.storage.notes import write_note
 from imaginator.publish.ubuntu.names import ImageName, parse_boot_file, parse_image
 
 DISK, MANIFEST, MARKER = ".img.zst", ".manifest.json", ".unpublished"
@@ -17,7 +17,7 @@ class File(NamedTuple):
     sha256: str
 
 
-class Manifest(NamedTuple):
+class BuildManifest(NamedTuple):
     name: ImageName
     version: str
     """Of the system, even where the name has none. Empty if it is not known."""
@@ -32,7 +32,7 @@ class Manifest(NamedTuple):
             f"{self.name.bucket('images' if part == 'disk' else 'kernels', region)}/{self.files[part].name}"
         )
 
-    def renamed(self, name: ImageName) -> "Manifest":
+    def renamed(self, name: ImageName) -> "BuildManifest":
         disk = self.files["disk"]._replace(name=f"{name}{DISK}")
         return self._replace(name=name, files={**self.files, "disk": disk})
 
@@ -48,7 +48,7 @@ class Manifest(NamedTuple):
         return write_note({key: value for key, value in self.to_json().items() if key != "tags"})
 
 
-def manifest_of(fields: Any) -> Manifest:
+def manifest_of(fields: Any) -> BuildManifest:
     """Checks the names in it, since `prune` deletes by them. Damage raises what bad JSON values do."""
     files = {part: File(*(file[key] for key in File._fields)) for part, file in fields["files"].items()}
     name, texts = parse_image(fields["name"]), (fields["version"], fields["image"], fields["identity"])
@@ -63,4 +63,4 @@ def manifest_of(fields: Any) -> Manifest:
         and all(isinstance(text, str) for text in (*texts, *fields["tags"].values()))
     ):
         raise ValueError
-    return Manifest(name, *texts, fields["tags"], files)
+    return BuildManifest(name, *texts, fields["tags"], files)

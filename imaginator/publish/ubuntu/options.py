@@ -4,11 +4,15 @@ import re
 from typing import NamedTuple
 
 from imaginator.errors import UsageError
-from imaginator.manifest.names import quoted
-from imaginator.publish.order import Order
+from imaginator.publish.request import PublishRequest
 from imaginator.publish.ubuntu.names import LABEL
-from imaginator.publish.ubuntu.retention import Policy
+from imaginator.quoting import quoted
 from imaginator.units import parse_size
+
+
+class Policy(NamedTuple):
+    public_builds: int = 5
+    private_days: int = 30
 
 
 class Role(NamedTuple):
@@ -20,7 +24,7 @@ class Role(NamedTuple):
         return self.arn.split(":")[4]
 
 
-class Options(NamedTuple):
+class UbuntuOptions(NamedTuple):
     url: str
     vendor: str
     regions: tuple[str, ...]
@@ -34,24 +38,26 @@ class Options(NamedTuple):
     policy: Policy
     download_url: str | None
 
-    def chosen_regions(self, order: Order) -> tuple[str, ...]:
-        for region in order.choices.regions:
+    def chosen_regions(self, request: PublishRequest) -> tuple[str, ...]:
+        for region in request.choices.regions:
             if region not in self.regions:
-                message = f"{quoted(region)} is not a region of {order.target.name}"
+                message = f"{quoted(region)} is not a region of {request.target.name}"
                 raise UsageError(message, f"name one of {', '.join(self.regions)}, or add it to the target")
-        return tuple(dict.fromkeys(order.choices.regions)) or self.regions
+        return tuple(dict.fromkeys(request.choices.regions)) or self.regions
 
 
-def options_of(order: Order) -> Options:
-    given, usual = order.target.options, Policy()
+def options_of(request: PublishRequest) -> UbuntuOptions:
+    given, usual = request.target.options, Policy()
     ami_regions = tuple(given.get("AmiRegions", ()))
     roles = tuple(
         Role(account["RoleArn"], account.get("ExternalId", "")) if "RoleArn" in account else None
         for account in given.get("Accounts", [{}])
     )
     if len({role and role.account for role in roles}) < len(roles):
-        raise UsageError(f"the Accounts of {order.target.name} name one account twice", "keep one of the two")
-    return Options(
+        raise UsageError(
+            f"the Accounts of {request.target.name} name one account twice", "keep one of the two"
+        )
+    return UbuntuOptions(
         url=given["Url"],
         vendor=given.get("Vendor", "ubuntu"),
         regions=tuple(dict.fromkeys((*given.get("Regions", ()), *ami_regions))) or ("us-east-1",),

@@ -4,19 +4,26 @@ import contextlib
 from collections.abc import Iterator
 
 from imaginator.errors import UsageError
-from imaginator.manifest.names import closest, did_you_mean, quoted
+from imaginator.manifest.names import closest, did_you_mean
 from imaginator.publish.artifacts import scratch_folder
-from imaginator.publish.order import Failure, Found, Order, PublishError, Release, Retirement
+from imaginator.publish.request import (
+    FoundRelease,
+    PublishError,
+    PublishFailure,
+    PublishRequest,
+    Release,
+    Retirement,
+)
 from imaginator.publish.ubuntu import names
-from imaginator.publish.ubuntu.catalogue import Build, Contents, State
+from imaginator.publish.ubuntu.catalogue import CatalogueContents, CataloguedBuild, CopyState
+from imaginator.publish.ubuntu.distribution import BuildFiles, spread
 from imaginator.publish.ubuntu.drafts import Draft, check_length, draft_of
-from imaginator.publish.ubuntu.manifests import Manifest
+from imaginator.publish.ubuntu.manifests import BuildManifest
 from imaginator.publish.ubuntu.options import checked_label
-from imaginator.publish.ubuntu.place import Place, attempt
 from imaginator.publish.ubuntu.pruning import Pruning
-from imaginator.publish.ubuntu.spreading import spread
-from imaginator.publish.ubuntu.streams import Offer
-from imaginator.publish.ubuntu.supply import Supply
+from imaginator.publish.ubuntu.streams import OfferedBuild
+from imaginator.publish.ubuntu.target import UbuntuTarget, attempt
+from imaginator.quoting import quoted
 
 CHOICES = {
     "publish": ("date", "regions", "release_class"),
@@ -26,26 +33,26 @@ CHOICES = {
 }
 
 
-def publish(order: Order) -> Iterator[Release | Failure]:
-    place = Place(order)
-    regions = place.options.chosen_regions(order)
-    label = checked_label(order.choices.release_class or place.options.label)
-    for draft in [draft_of(image, label, place.options, order) for image in order.images]:
-        with scratch_folder(order) as folder:
-            supply = Supply(place, folder)
+def publish(request: PublishRequest) -> Iterator[Release | PublishFailure]:
+    place = UbuntuTarget(request)
+    regions = place.options.chosen_regions(request)
+    label = checked_label(request.choices.release_class or place.options.label)
+    for draft in [draft_of(image, label, place.options, request) for image in request.images]:
+        with scratch_folder(request) as folder:
+            build_files = BuildFiles(place, folder)
             try:
-                build = _entered(place, draft, supply, regions)
+                build = _entered(place, draft, build_files, regions)
             except OSError as error:
                 raise PublishError.from_os_error(error) from error
-            yield from spread(place, build, supply, regions, draft.image.record.name)
+            yield from spread(place, build, build_files, regions, draft.image.record.name)
 
 
-def resolve(order: Order, name: str) -> Iterator[Found]:
+def resolve(request: PublishRequest, name: str) -> Iterator[FoundRelease]:
     """A full name gives itself. A series, a codename or a version gives the newest of each series."""
-    place = Place(order)
+    place = UbuntuTarget(request)
     contents = place.catalogue.read()
-    regions = place.options.chosen_regions(order) if order.choices.regions else None
-    for offer in _matching(contents, name, order, regions):
+    regions = place.options.chosen_regions(request) if request.choices.regions else None
+    for offer in _matching(contents, name, request, regions):
         manifest = offer.manifest
         disks = [place.buckets.location(manifest.path("disk", region)) for region in offer.regions]
         copies = contents.builds[manifest.name].copies
@@ -53,20 +60,22 @@ def resolve(order: Order, name: str) -> Iterator[Found]:
             "image": manifest.image,
             "sha256": manifest.files["disk"].sha256,
             "regions": offer.to_json(),
-            "unpublished": [region for region in offer.regions if copies[region].state is not State.WHOLE],
+            "unpublished": [
+                region for region in offer.regions if copies[region].state is not CopyState.WHOLE
+            ],
         }
-        yield Found(str(manifest.name), (*disks, *offer.ami_lines()), details)
+        yield FoundRelease(str(manifest.name), (*disks, *offer.ami_lines()), details)
 
 
-def promote(order: Order, name: str, to: str) -> Iterator[Release | Failure]:
-    place, label = Place(order), checked_label(to)
-    regions, contents = place.options.chosen_regions(order), place.catalogue.read()
+def promote(request: PublishRequest, name: str, to: str) -> Iterator[Release | PublishFailure]:
+    place, label = UbuntuTarget(request), checked_label(to)
+    regions, contents = place.options.chosen_regions(request), place.catalogue.read()
     if not names.parse_series(name):
         raise UsageError(f"{quoted(name)} is not the name of a build", "`imaginator resolve` prints those")
-    source = contents.builds[_matching(contents, name, order, None)[0].manifest.name]
+    source = contents.builds[_matching(contents, name, request, None)[0].manifest.name]
     manifest = _promoted(source.manifest, label)
 
-    def enter(contents: Contents) -> Build:
+    def enter(contents: CatalogueContents) -> CataloguedBuild:
         disk = manifest.files["disk"]
         if not contents.is_free(disk.name, disk.sha256):
             raise PublishError(
@@ -74,47 +83,51 @@ def promote(order: Order, name: str, to: str) -> Iterator[Release | Failure]:
             )
         return contents.enter(manifest, regions)
 
-    build = enter(contents) if order.dry_run else place.catalogue.change(enter)
-    with scratch_folder(order) as folder:
-        supply = Supply(place, folder)
-        supply.holders = (source, build)
-        yield from spread(place, build, supply, regions, str(source.manifest.name))
+    build = enter(contents) if request.dry_run else place.catalogue.change(enter)
+    with scratch_folder(request) as folder:
+        build_files = BuildFiles(place, folder)
+        build_files.holders = (source, build)
+        yield from spread(place, build, build_files, regions, str(source.manifest.name))
 
 
-def prune(order: Order) -> Iterator[Retirement | Failure]:
-    place = Place(order)
+def prune(request: PublishRequest) -> Iterator[Retirement | PublishFailure]:
+    place = UbuntuTarget(request)
     contents = place.catalogue.read()
     # A region that has left the target still holds builds.
     regions = sorted({region for build in contents.builds.values() for region in build.copies})
-    if order.choices.regions:
+    if request.choices.regions:
         regions = list(
-            place.options._replace(regions=(*place.options.regions, *regions)).chosen_regions(order)
+            place.options._replace(regions=(*place.options.regions, *regions)).chosen_regions(request)
         )
     results = place.side_by_side(lambda region: Pruning(place, region).run(contents), regions)
-    failure = attempt("the index", place.write_indexes) if contents.digests and not order.dry_run else None
+    failure = attempt("the index", place.write_indexes) if contents.digests and not request.dry_run else None
     yield from (result for of_region in results for result in of_region)
     if failure:
         yield failure
 
 
-def _entered(place: Place, draft: Draft, supply: Supply, regions: tuple[str, ...]) -> Build:
+def _entered(
+    place: UbuntuTarget, draft: Draft, build_files: BuildFiles, regions: tuple[str, ...]
+) -> CataloguedBuild:
     """Makes the disk only if no region has it: other versions of the tools might give other bytes."""
-    contents, dry_run = place.catalogue.read(), place.order.dry_run
+    contents, dry_run = place.catalogue.read(), place.request.dry_run
     for part, entry in draft.kernel.files.items():
-        supply.copy_out(part, draft.image, entry)
-    supply.holders = [build for build in draft.earlier(contents) if dry_run or _has_disk(place, build)][:1]
-    if not supply.holders and not dry_run:
-        supply.make_disk(draft.image)
-    files = {"disk": (0, "")} | {part: (file.size, file.sha256) for part, file in supply.files.items()}
+        build_files.copy_out(part, draft.image, entry)
+    build_files.holders = [build for build in draft.earlier(contents) if dry_run or _has_disk(place, build)][
+        :1
+    ]
+    if not build_files.holders and not dry_run:
+        build_files.make_disk(draft.image)
+    files = {"disk": (0, "")} | {part: (file.size, file.sha256) for part, file in build_files.files.items()}
 
-    def enter(contents: Contents) -> Build:
-        manifest = supply.holders[0].manifest if supply.holders else draft.manifest(contents, files)
+    def enter(contents: CatalogueContents) -> CataloguedBuild:
+        manifest = build_files.holders[0].manifest if build_files.holders else draft.manifest(contents, files)
         return contents.enter(manifest, regions)
 
     return enter(contents) if dry_run else place.catalogue.change(enter)
 
 
-def _has_disk(place: Place, build: Build) -> bool:
+def _has_disk(place: UbuntuTarget, build: CataloguedBuild) -> bool:
     for region in build.copies:
         with contextlib.suppress(PublishError):
             size = place.buckets.size(build.manifest.path("disk", region), region)
@@ -123,7 +136,7 @@ def _has_disk(place: Place, build: Build) -> bool:
     return False
 
 
-def _promoted(manifest: Manifest, label: str) -> Manifest:
+def _promoted(manifest: BuildManifest, label: str) -> BuildManifest:
     name = manifest.name
     if not names.is_promotion(name.series.label, label):
         hint = "the way is daily, alpha, beta, rc, release, and sandbox builds are not on it"
@@ -136,21 +149,27 @@ def _promoted(manifest: Manifest, label: str) -> Manifest:
     return manifest.renamed(name._replace(series=series))
 
 
-def _matching(contents: Contents, text: str, order: Order, regions: tuple[str, ...] | None) -> list[Offer]:
-    choices, exact = order.choices, names.parse_image(text)
+def _matching(
+    contents: CatalogueContents, text: str, request: PublishRequest, regions: tuple[str, ...] | None
+) -> list[OfferedBuild]:
+    choices, exact = request.choices, names.parse_image(text)
     label = checked_label(choices.release_class) if choices.release_class else None
     arch = names.ARCHITECTURES.get(choices.arch or "", choices.arch)
     newest, meant_label = {}, label or "release"
     for name, build in sorted(contents.builds.items()):
         series = name.series
-        offer = build.offer(State.WHOLE, State.UNPUBLISHED) if name == exact else build.offer()
+        offer = build.offer(CopyState.WHOLE, CopyState.UNPUBLISHED) if name == exact else build.offer()
         offer = offer._replace(
             regions={r: a for r, a in offer.regions.items() if not regions or r in regions}
         )
         is_named = name == exact or text == str(series)
         is_meant = text in ("", series.codename, build.manifest.version) and series.label == meant_label
-        wishes = ((label, series.label), (arch, series.arch), (choices.flavour, series.flavour))
-        if offer.regions and (is_named or is_meant) and all(wish in (None, fact) for wish, fact in wishes):
+        choices_and_facts = ((label, series.label), (arch, series.arch), (choices.flavour, series.flavour))
+        if (
+            offer.regions
+            and (is_named or is_meant)
+            and all(wanted in (None, fact) for wanted, fact in choices_and_facts)
+        ):
             newest[series] = offer
     if newest:
         return list(newest.values())
@@ -160,4 +179,4 @@ def _matching(contents: Contents, text: str, order: Order, regions: tuple[str, .
         hint = f"without --class, only releases count; {hint}"
     if exact and (same := [str(name) for name in sorted(contents.builds) if name.series == exact.series]):
         hint = did_you_mean(closest(text, set(same) - {text})) or hint
-    raise PublishError(f"{order.target.name} has no build that matches {quoted(text)}", hint)
+    raise PublishError(f"{request.target.name} has no build that matches {quoted(text)}", hint)

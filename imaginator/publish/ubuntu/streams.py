@@ -3,9 +3,9 @@
 from collections.abc import Iterable, Iterator, Mapping
 from typing import Any, NamedTuple
 
-from imaginator.publish.architectures import debian_arch
-from imaginator.publish.shelves.notes import FORMAT
-from imaginator.publish.ubuntu.manifests import Manifest
+from imaginator.manifest.names import debian_arch
+from imaginator.publish.storage.notes import FORMAT
+from imaginator.publish.ubuntu.manifests import BuildManifest
 from imaginator.publish.ubuntu.names import ARCHITECTURES, Class, ImageName
 
 MAPPING, INDEX = "mapping.json", "streams/v1/index.json"
@@ -17,10 +17,10 @@ _DEBIAN_ARCHITECTURES = {ours: debian_arch(arch) for arch, ours in ARCHITECTURES
 Document = dict[str, Any]
 
 
-class Offer(NamedTuple):
+class OfferedBuild(NamedTuple):
     """A build that users may take."""
 
-    manifest: Manifest
+    manifest: BuildManifest
     regions: Mapping[str, Mapping[str, str]]
     """Those that have it, each with the AMI of each account."""
 
@@ -40,7 +40,7 @@ class Offer(NamedTuple):
         }
 
 
-def documents(vendor: str, offers: Iterable[Offer], download_url: str | None) -> dict[str, Document]:
+def documents(vendor: str, offers: Iterable[OfferedBuild], download_url: str | None) -> dict[str, Document]:
     """By their paths in the data bucket, the index last, and without the time of writing.
 
     A stream is there even when it is empty, so that mirrors drop what has gone from it.
@@ -74,7 +74,7 @@ def version_key(name: ImageName) -> str:
     return f"{serial}-{name.series.label}" if name.kind is Class.MILESTONE else serial
 
 
-def _add(products: Document, manifest: Manifest, items: Document) -> None:
+def _add(products: Document, manifest: BuildManifest, items: Document) -> None:
     name, series = manifest.name, manifest.name.series
     arch, version = _DEBIAN_ARCHITECTURES[series.arch], manifest.version or series.codename
     domain = f"com.{series.vendor}.cloud{'.daily' if name.kind is Class.TESTING else ''}"
@@ -85,14 +85,14 @@ def _add(products: Document, manifest: Manifest, items: Document) -> None:
     product["versions"][version_key(name)] = {"label": series.label, "pubname": str(name), "items": items}
 
 
-def _ids(offer: Offer) -> Iterator[tuple[str, Document]]:
+def _ids(offer: OfferedBuild) -> Iterator[tuple[str, Document]]:
     for region, amis in offer.regions.items():
         for account, ami in amis.items():
             item = {"id": ami, "owner": account, "virt": "hvm", "root_store": "ssd"}
             yield f"{region}-{account}", item | _cloud(region)
 
 
-def _downloads(offer: Offer, download_url: str | None) -> Iterator[tuple[str, Document]]:
+def _downloads(offer: OfferedBuild, download_url: str | None) -> Iterator[tuple[str, Document]]:
     for region in offer.regions:
         for part, file in offer.manifest.files.items():
             item: Document = {"ftype": _FILE_TYPES[part], "region": region, "size": file.size}

@@ -7,8 +7,8 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from imaginator.deadline import Deadline
-from imaginator.disk.reading import entry_of, read_chunks
 from imaginator.errors import SandboxError
+from imaginator.filesystem.reading import entry_of, read_chunks
 from imaginator.image import paths
 from imaginator.image.diff import Change
 from imaginator.image.entry import empty_directory
@@ -21,11 +21,11 @@ from imaginator.sandbox.docker.channel import Channel
 from imaginator.sandbox.docker.containers import Containers
 from imaginator.sandbox.docker.mounts import NOTHING
 from imaginator.sandbox.docker.streams import run_command
-from imaginator.sandbox.docker.transfer import receive_tree, send
-from imaginator.sandbox.object_layers import add_objects
-from imaginator.sandbox.scanning import scan_objects
-from imaginator.sandbox.scratch import Scratch
-from imaginator.sandbox.snapshots import Layer
+from imaginator.sandbox.docker.transfer import arrivals, receive_tree, send
+from imaginator.sandbox.snapshots.object_layers import add_objects
+from imaginator.sandbox.snapshots.scanning import scan_objects
+from imaginator.sandbox.snapshots.scratch import Scratch
+from imaginator.sandbox.snapshots.snapshots import Layer
 from imaginator.sandbox.supervisor import SYSTEM_PATH, Output
 
 _OUTPUT = "/imaginator-bootstrap/root"
@@ -63,7 +63,7 @@ def _obstacle(command: HostCommand) -> str | None:
 def _in_container(
     containers: Containers, image: str, command: HostCommand, layer: Layer, output: Output, deadline: Deadline
 ) -> Tree:
-    own = containers.engine.image_environment(image, deadline)
+    own = containers.daemon.image_environment(image, deadline)
     search_path = os.pathsep.join(filter(None, [own.get("PATH"), SYSTEM_PATH]))
     environment = {**own, **command.environment, "PATH": search_path}
     argv = [word.replace(DIRECTORY, _OUTPUT) for word in command.argv]
@@ -75,7 +75,7 @@ def _in_container(
         channel.ask(wire.WATCH, top)
         if (status := run_command(channel, argv, environment, output, directory=str(project))) != 0:
             raise CommandFailedError(status)
-        tree = receive_tree(channel, top, Tree.empty(), layer)
+        tree = receive_tree(arrivals(channel, top), Tree.empty(), layer)
     add_objects(layer, Tree.empty(), tree, deadline)
     return tree
 

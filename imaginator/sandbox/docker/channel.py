@@ -12,7 +12,7 @@ from imaginator.sandbox.docker.agent import wire
 
 _POLL_SECONDS = 0.05
 _BATCH_SIZE = 1 << 18
-_ENGINE_HEADER, _ENGINE_STDOUT = 8, 1
+_DAEMON_HEADER, _DAEMON_STDOUT = 8, 1
 _KEPT_COMPLAINT = 1000
 
 
@@ -102,13 +102,13 @@ class Channel:
             last_words = self._complaint.decode(errors="replace").strip()
             raise SandboxError(
                 f"the container ended unexpectedly{': ' if last_words else ''}{last_words}",
-                "it may have run out of memory, or the engine may have been stopped",
+                "it may have run out of memory, or the daemon may have been stopped",
             )
         self._framed += data
-        # The engine puts a header before each piece of stdout and stderr.
-        while len(self._framed) >= (end := _ENGINE_HEADER + int.from_bytes(self._framed[4:8], "big")):
-            if self._framed[0] == _ENGINE_STDOUT:
-                self._unread += self._framed[_ENGINE_HEADER:end]
+        # The daemon puts a header before each piece of stdout and stderr.
+        while len(self._framed) >= (end := _DAEMON_HEADER + int.from_bytes(self._framed[4:8], "big")):
+            if self._framed[0] == _DAEMON_STDOUT:
+                self._unread += self._framed[_DAEMON_HEADER:end]
             else:
-                self._complaint = (self._complaint + self._framed[_ENGINE_HEADER:end])[-_KEPT_COMPLAINT:]
+                self._complaint = (self._complaint + self._framed[_DAEMON_HEADER:end])[-_KEPT_COMPLAINT:]
             del self._framed[:end]

@@ -1,4 +1,4 @@
-"""Starts containers whose first process is the agent. None needs more than an engine allows by default."""
+"""Starts containers whose first process is the agent. None needs more than a daemon allows by default."""
 
 import contextlib
 import io
@@ -10,14 +10,15 @@ from typing import Any, NamedTuple
 
 from imaginator.deadline import Deadline
 from imaginator.errors import SandboxError
-from imaginator.sandbox.bubblewrap import CAPABILITIES, HOSTNAME
 from imaginator.sandbox.docker.agent import wire
 from imaginator.sandbox.docker.channel import Channel
-from imaginator.sandbox.docker.engine import Engine
+from imaginator.sandbox.docker.daemon import Daemon
 from imaginator.sandbox.docker.leftovers import keeper_name, remove_run
 from imaginator.sandbox.docker.toolkit import Toolkit, gather_toolkit
+from imaginator.sandbox.host import HOSTNAME
+from imaginator.sandbox.native.bubblewrap import CAPABILITIES
 
-ENGINE_MOUNTS = (b"/etc/hostname", b"/etc/hosts", b"/etc/resolv.conf", b"/run/.containerenv")
+DAEMON_MOUNTS = (b"/etc/hostname", b"/etc/hosts", b"/etc/resolv.conf", b"/run/.containerenv")
 _ASIDE = "/dev/.engine"
 _TOOLS = "/dev/.imaginator"  # Under /dev, it is in no snapshot's way.
 _TOOLS_IN_THEIR_IMAGE = "/tools"
@@ -43,7 +44,7 @@ class Base(NamedTuple):
     """It holds nothing but the toolkit."""
     volume: str
     resolver: bytes
-    """The engine's resolv.conf."""
+    """The daemon's resolv.conf."""
 
 
 class Container(NamedTuple):
@@ -54,8 +55,8 @@ class Container(NamedTuple):
 class Containers:
     """Threads share it."""
 
-    def __init__(self, engine: Engine) -> None:
-        self.engine = engine
+    def __init__(self, daemon: Daemon) -> None:
+        self.daemon = daemon
         self._lock = threading.Lock()
         self._starting = threading.Semaphore(_STARTING_AT_ONCE)
         self._base: Base | None = None
@@ -79,26 +80,26 @@ class Containers:
         own_etc: bool = False,
     ) -> Iterator[Container]:
         """With `own_etc`, nothing is mounted on `ENGINE_MOUNTS`, which are links for the agent to replace."""
-        base, name = self.base(deadline), self.engine.new_name()
+        base, name = self.base(deadline), self.daemon.new_name()
         mounts = [_mount(volume) for volume in (Volume(base.volume, _TOOLS.encode(), False), *volumes)]
         channel = None
         try:
             with self._starting:
                 deadline.check()
-                self.engine.create_container(name, _config(image, base.toolkit, _TOOLS, mounts, network))
+                self.daemon.create_container(name, _config(image, base.toolkit, _TOOLS, mounts, network))
                 if own_etc:
-                    with self.engine.attempt("write into a container"):
-                        self.engine.api.put_archive(name, "/", _diversions())
-                channel = Channel(self.engine.start_attached(name), deadline)
+                    with self.daemon.attempt("write into a container"):
+                        self.daemon.api.put_archive(name, "/", _diversions())
+                channel = Channel(self.daemon.start_attached(name), deadline)
             yield Container(name, channel)
         except BaseException:
             if channel:
-                channel.close()  # First, since an engine waits for its output to be read.
-            self.engine.remove([name])
+                channel.close()  # First, since a daemon waits for its output to be read.
+            self.daemon.remove([name])
             raise
         channel.close()
         # Its command has ended, so the next need not wait.
-        removal = threading.Thread(target=self.engine.remove, args=([name],))
+        removal = threading.Thread(target=self.daemon.remove, args=([name],))
         removal.start()
         self._removals.append(removal)
 
@@ -112,28 +113,28 @@ class Containers:
             self._keeper.close()
         if self._has_begun:
             with contextlib.suppress(SandboxError):
-                remove_run(self.engine)
+                remove_run(self.daemon)
 
     def _start_keeper(self, deadline: Deadline) -> Base:
         self.close()  # Whatever an earlier attempt has left.
-        engine, toolkit, top = self.engine, gather_toolkit(), _TOOLS_IN_THEIR_IMAGE
-        image, volume, name = engine.new_image_name(), engine.new_name(), keeper_name(engine.run)
+        daemon, toolkit, top = self.daemon, gather_toolkit(), _TOOLS_IN_THEIR_IMAGE
+        image, volume, name = daemon.new_image_name(), daemon.new_name(), keeper_name(daemon.run)
         self._has_begun = True
-        engine.import_image(image, toolkit.archive(top))
-        engine.create_volume(volume)
-        # The engine fills a new volume with what the image has in its place.
+        daemon.import_image(image, toolkit.archive(top))
+        daemon.create_volume(volume)
+        # The daemon fills a new volume with what the image has in its place.
         mounts = [{"Type": "volume", "Source": volume, "Target": top}]
-        engine.create_container(name, _config(image, toolkit, top, mounts, network=True))
+        daemon.create_container(name, _config(image, toolkit, top, mounts, network=True))
         try:
-            self._keeper = Channel(engine.start_attached(name), deadline)
+            self._keeper = Channel(daemon.start_attached(name), deadline)
             return Base(toolkit, image, volume, self._keeper.ask(wire.READ, b"/etc/resolv.conf"))
         except SandboxError as error:
             if "exec format error" not in error.message.lower():
                 raise
             ours = os.uname().machine
             raise SandboxError(
-                f"{engine.description} runs on {engine.processor}, and cannot run this machine's programs",
-                f"use an engine on {ours}, or install qemu-user-static on the engine's machine",
+                f"{daemon.description} runs on {daemon.processor}, and cannot run this machine's programs",
+                f"use a daemon on {ours}, or install qemu-user-static on the daemon's machine",
             ) from error
 
 
@@ -146,7 +147,7 @@ def _config(image: str, toolkit: Toolkit, top: str, mounts: list[Any], network: 
         "User": "0:0",
         "WorkingDir": "/",
         "Hostname": HOSTNAME,
-        # The engine closes the agent's stdin when the builder's connection ends, however that happens.
+        # The daemon closes the agent's stdin when the builder's connection ends, however that happens.
         **dict.fromkeys(("OpenStdin", "StdinOnce", "AttachStdin", "AttachStdout", "AttachStderr"), True),
         "NetworkDisabled": not network,
         "HostConfig": {
@@ -173,10 +174,10 @@ def _mount(volume: Volume) -> dict[str, Any]:
 
 
 def _diversions() -> bytes:
-    """A mount follows a link, so these make the engine mount its files where they do no harm."""
+    """A mount follows a link, so these make the daemon mount its files where they do no harm."""
     buffer = io.BytesIO()
     with tarfile.open(fileobj=buffer, mode="w") as archive:
-        for path in map(bytes.decode, ENGINE_MOUNTS):
+        for path in map(bytes.decode, DAEMON_MOUNTS):
             member = tarfile.TarInfo(path.lstrip("/"))
             member.type, member.linkname = tarfile.SYMTYPE, f"{_ASIDE}/{os.path.basename(path)}"
             archive.addfile(member)

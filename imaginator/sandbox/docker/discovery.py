@@ -1,14 +1,17 @@
-"""Finds the engine where the `docker` command would, and then where Podman listens."""
+"""Finds the daemon where the `docker` command would, and then where Podman listens."""
 
 import os
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
+
+from docker import APIClient
+from docker.context.api import ContextAPI
+from docker.context.config import get_current_context_name
+from docker.errors import DockerException
+from docker.tls import TLSConfig
+from docker.utils import kwargs_from_env, version_lt
 
 from imaginator.errors import SandboxError
-
-if TYPE_CHECKING:
-    from docker import APIClient
-    from docker.tls import TLSConfig
 
 OLDEST_API = "1.41"
 _FIRST_ANSWER_SECONDS = 5
@@ -16,7 +19,7 @@ _ANY_ANSWER_SECONDS = 1800  # A commit is silent until it is done.
 _START_HINT = "start Docker, or `systemctl --user start podman.socket`, or set DOCKER_HOST"
 
 
-class Address(NamedTuple):
+class DaemonAddress(NamedTuple):
     url: str
     tls: "TLSConfig | None" = None
 
@@ -27,17 +30,17 @@ def usual_sockets() -> list[str]:
     return ["/var/run/docker.sock", *rootless, "/run/podman/podman.sock"]
 
 
-def find_engine(sockets: Sequence[str]) -> tuple["APIClient", str]:
-    """Returns a client and a description. `sockets` are tried only if the user has named no engine."""
+def find_daemon(sockets: Sequence[str]) -> tuple[APIClient, str]:
+    """Returns a client and a description. `sockets` are tried only if the user has named no daemon."""
     if named := _named_address():
         return _connect(named)
     faults = []
     for path in filter(os.path.exists, sockets):
         try:
-            return _connect(Address(f"unix://{path}"))
+            return _connect(DaemonAddress(f"unix://{path}"))
         except SandboxError as error:
             faults.append(error)
-    raise faults[0] if faults else SandboxError(f"no engine listens at {', '.join(sockets)}", _START_HINT)
+    raise faults[0] if faults else SandboxError(f"no daemon listens at {', '.join(sockets)}", _START_HINT)
 
 
 def innermost_cause(error: BaseException) -> BaseException:
@@ -47,15 +50,10 @@ def innermost_cause(error: BaseException) -> BaseException:
     return innermost_cause(inner) if isinstance(inner, BaseException) else error
 
 
-def _named_address() -> Address | None:
-    from docker.context.api import ContextAPI
-    from docker.context.config import get_current_context_name
-    from docker.errors import DockerException
-    from docker.utils import kwargs_from_env
-
+def _named_address() -> DaemonAddress | None:
     if host := os.environ.get("DOCKER_HOST"):
         try:
-            return Address(host, None if host.startswith("unix:") else kwargs_from_env().get("tls"))
+            return DaemonAddress(host, None if host.startswith("unix:") else kwargs_from_env().get("tls"))
         except DockerException as error:
             raise SandboxError(
                 f"cannot use TLS with {host}: {error}",
@@ -67,7 +65,7 @@ def _named_address() -> Address | None:
     hint = "`docker context ls` lists the contexts"
     try:
         context = ContextAPI.get_context(name)
-        address = context and context.Host and Address(context.Host, context.TLSConfig)
+        address = context and context.Host and DaemonAddress(context.Host, context.TLSConfig)
     except Exception as error:  # The SDK raises nothing narrower.
         raise SandboxError(f"cannot read the Docker context {name}: {error}", hint) from error
     if not address:
@@ -75,13 +73,10 @@ def _named_address() -> Address | None:
     return address
 
 
-def _connect(address: Address) -> tuple["APIClient", str]:
-    from docker.errors import DockerException
-    from docker.utils import version_lt
-
+def _connect(address: DaemonAddress) -> tuple[APIClient, str]:
     if address.url.startswith("ssh:"):
         raise SandboxError(
-            "an engine cannot be reached by an ssh:// address",
+            "a daemon cannot be reached by an ssh:// address",
             "forward its socket with `ssh -N -L PATH:/var/run/docker.sock HOST`, and use unix://PATH",
         )
     try:
@@ -100,11 +95,9 @@ def _connect(address: Address) -> tuple["APIClient", str]:
     return _client(address, version, _ANY_ANSWER_SECONDS), description
 
 
-def _client(address: Address, version: str, timeout: int) -> "APIClient":
-    from docker import APIClient
-
+def _client(address: DaemonAddress, version: str, timeout: int) -> APIClient:
     client = APIClient(address.url, version, timeout, address.tls or False)
-    # The proxy variables are for the steps, and REQUESTS_CA_BUNDLE would replace the engine's authority.
+    # The proxy variables are for the steps, and REQUESTS_CA_BUNDLE would replace the daemon's authority.
     client.trust_env = False
     return client
 
@@ -112,8 +105,8 @@ def _client(address: Address, version: str, timeout: int) -> "APIClient":
 def _unreachable(url: str, cause: BaseException) -> SandboxError:
     if isinstance(cause, PermissionError):
         hint = "`sudo usermod -aG docker $USER` and log in again, which gives all the powers of root"
-        return SandboxError(f"you may not use the engine at {url}", hint)
+        return SandboxError(f"you may not use the daemon at {url}", hint)
     if isinstance(cause, KeyError | TypeError):
-        return SandboxError(f"what answers at {url} is not a container engine", _START_HINT)
+        return SandboxError(f"what answers at {url} is not a container daemon", _START_HINT)
     reason = getattr(cause, "strerror", None) or str(cause)[:300]
-    return SandboxError(f"cannot reach an engine at {url}: {reason}", _START_HINT)
+    return SandboxError(f"cannot reach a daemon at {url}: {reason}", _START_HINT)

@@ -8,16 +8,16 @@ from collections.abc import Iterable, Iterator
 from pathlib import Path
 
 from imaginator.deadline import Deadline
-from imaginator.disk.reading import entry_of, read_chunks
-from imaginator.disk.writing import write_sparse
 from imaginator.errors import SandboxError
+from imaginator.filesystem.reading import entry_of, read_chunks
+from imaginator.filesystem.writing import write_sparse
 from imaginator.image import paths
 from imaginator.image.entry import Entry, Kind
 from imaginator.image.objects import file_digest
 from imaginator.image.tree import Tree
 from imaginator.sandbox.docker.channel import Channel
 from imaginator.sandbox.docker.transfer import Arrival, differences, send
-from imaginator.sandbox.scanning import scan
+from imaginator.sandbox.snapshots.scanning import scan
 
 _PLAIN_DIRECTORY = os.O_RDONLY | os.O_DIRECTORY | os.O_NOFOLLOW
 _COPIED_BACK = (Kind.FILE, Kind.DIRECTORY, Kind.SYMLINK, Kind.FIFO)

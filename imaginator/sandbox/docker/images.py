@@ -1,6 +1,6 @@
 """The image that a build's containers start from. It saves sending the whole root for each command.
 
-It is never more than a head start: it holds only what engines are known to keep, and the agent writes
+It is never more than a head start: it holds only what daemons are known to keep, and the agent writes
 whatever else the snapshot has. No command has run in a container that is committed, so no image can hold
 a secret or a mount's content.
 """
@@ -14,17 +14,17 @@ from imaginator.deadline import Deadline
 from imaginator.image import paths
 from imaginator.image.editor import TreeEditor
 from imaginator.image.entry import Entry, Kind, empty_directory
-from imaginator.image.objects import CHUNK_SIZE, Digest
+from imaginator.image.objects import CHUNK_SIZE, Digest, is_sparse
 from imaginator.image.tree import Tree
-from imaginator.sandbox.docker.containers import ENGINE_MOUNTS, Containers
+from imaginator.sandbox.docker.containers import DAEMON_MOUNTS, Containers
 from imaginator.sandbox.docker.leftovers import Belongings
 from imaginator.sandbox.docker.transfer import differences, send
 
 KERNEL_DIRECTORIES = (b"/dev", b"/proc", b"/sys")
-_ENGINE_DIRECTORIES = (b"/etc", b"/run")
+_DAEMON_DIRECTORIES = (b"/etc", b"/run")
 # Podman makes or amends the last two.
-_ENGINE_FILES = (*ENGINE_MOUNTS, b"/.dockerenv", b"/etc/mtab", b"/etc/group", b"/etc/passwd")
-_NEVER_HELD = {*_ENGINE_FILES, b"/etc/ld.so.preload"}  # The last would be loaded into the agent.
+_DAEMON_FILES = (*DAEMON_MOUNTS, b"/.dockerenv", b"/etc/mtab", b"/etc/group", b"/etc/passwd")
+_NEVER_HELD = {*_DAEMON_FILES, b"/etc/ld.so.preload"}  # The last would be loaded into the agent.
 _UNKNOWN_MTIME = -(1 << 62)
 _LATEST_MTIME, _HIGHEST_ID = 8**11 - 1, (1 << 31) - 1
 
@@ -39,24 +39,24 @@ _TAR_TYPES = {
 }
 
 
-class Image(NamedTuple):
+class DaemonImage(NamedTuple):
     name: str
     tree: Tree
-    """What a new container has. Whatever the engine may have touched differs from any real entry."""
+    """What a new container has. Whatever the daemon may have touched differs from any real entry."""
     layers: int
 
 
-class Images:
+class DaemonImages:
     """Threads share it."""
 
     def __init__(self, containers: Containers, belongings: Belongings) -> None:
         self._containers = containers
         self._belongings = belongings
         self._lock = threading.Lock()
-        self._newest: Image | None = None
+        self._newest: DaemonImage | None = None
         self._sparse: dict[Digest, bool] = {}
 
-    def close_to(self, tree: Tree, mount_points: Sequence[bytes], deadline: Deadline) -> Image:
+    def close_to(self, tree: Tree, mount_points: Sequence[bytes], deadline: Deadline) -> DaemonImage:
         with self._lock:
             if self._newest is None or not self._will_do(self._newest.tree, tree, mount_points, deadline):
                 self._newest = self._make(self._held_part(tree, deadline), deadline)
@@ -65,33 +65,30 @@ class Images:
     def _will_do(self, held: Tree, tree: Tree, mount_points: Sequence[bytes], deadline: Deadline) -> bool:
         cost = 0
         for path, old, new in differences(held, tree, KERNEL_DIRECTORIES):
-            # The engine mounts before the agent can clear the way.
+            # The daemon mounts before the agent can clear the way.
             if old and not old.is_directory and any(paths.is_within(point, path) for point in mount_points):
                 return False
             if new and self._can_hold(tree, path, new, deadline):
-                # On overlayfs, as in the native runtime, a write parts a hard link only if it is inherited.
-                if new.link_group:
-                    return False
                 cost += _BYTES_FOR_A_PATH + (new.size if new.is_file else 0)
         return cost <= _MOST_BYTES
 
-    def _make(self, tree: Tree, deadline: Deadline) -> Image:
-        engine, older = self._containers.engine, self._newest
+    def _make(self, tree: Tree, deadline: Deadline) -> DaemonImage:
+        daemon, older = self._containers.daemon, self._newest
         self._containers.base(deadline)  # Its keeper shows others that this run is alive.
-        name = engine.new_image_name()
+        name = daemon.new_image_name()
         self._belongings.images.append(name)
-        found = differences(older.tree, tree, (*KERNEL_DIRECTORIES, *_ENGINE_FILES)) if older else []
+        found = differences(older.tree, tree, (*KERNEL_DIRECTORIES, *_DAEMON_FILES)) if older else []
         if (
             older is None
             or older.layers >= _MOST_LAYERS
             or any(_look_alike(old, new) for _, old, new in found)
         ):
-            engine.import_image(name, _batched(deadline.checked(_archive(tree))))
-            return Image(name, _as_started(tree), 1)
+            daemon.import_image(name, _batched(deadline.checked(_archive(tree))))
+            return DaemonImage(name, _as_started(tree), 1)
         with self._containers.started(older.name, deadline) as container:
             send(container.channel, found, lambda path, entry: tree.stream(entry))
-            engine.commit(container.name, name)
-        return Image(name, _as_started(tree), older.layers + 1)
+            daemon.commit(container.name, name)
+        return DaemonImage(name, _as_started(tree), older.layers + 1)
 
     def _held_part(self, tree: Tree, deadline: Deadline) -> Tree:
         editor = TreeEditor(tree)
@@ -102,7 +99,7 @@ class Images:
                 editor.amend(path, empty_directory())
             else:
                 editor.remove(path)
-        for path in (*KERNEL_DIRECTORIES, *_ENGINE_DIRECTORIES):
+        for path in (*KERNEL_DIRECTORIES, *_DAEMON_DIRECTORIES):
             held = editor.get(path)
             if path in KERNEL_DIRECTORIES or held is None or not held.is_directory:
                 editor.put(path, empty_directory())
@@ -119,7 +116,9 @@ class Images:
         )
 
     def _is_sparse(self, tree: Tree, file: Entry, deadline: Deadline) -> bool:
-        """An engine would write out all its zeros."""
+        """A daemon would write out all its zeros."""
+        if is_sparse(file.digest):
+            return True
         if file.digest not in self._sparse:
             filled = sum(
                 len(part) for part in deadline.checked(tree.stream(file)) if part != bytes(len(part))
@@ -129,7 +128,7 @@ class Images:
 
 
 def _has_plain_name(path: bytes) -> bool:
-    return path not in _NEVER_HELD and b"/.wh." not in path  # To an engine, that is a whiteout.
+    return path not in _NEVER_HELD and b"/.wh." not in path  # To a daemon, that is a whiteout.
 
 
 def _look_alike(old: Entry | None, new: Entry | None) -> bool:
@@ -141,9 +140,9 @@ def _look_alike(old: Entry | None, new: Entry | None) -> bool:
 
 def _as_started(tree: Tree) -> Tree:
     editor = TreeEditor(tree)
-    for path in (paths.ROOT, *_ENGINE_DIRECTORIES):
+    for path in (paths.ROOT, *_DAEMON_DIRECTORIES):
         editor.amend(path, empty_directory(mtime=_UNKNOWN_MTIME))
-    for path in _ENGINE_FILES:
+    for path in _DAEMON_FILES:
         editor.put(path, Entry(Kind.FIFO, 0, mtime=_UNKNOWN_MTIME))
     return editor.finish()
 

@@ -1,4 +1,4 @@
-"""Tells which runs are over, on whatever machine they ran, and removes what they have in the engine.
+"""Tells which runs are over, on whatever machine they ran, and removes what they have in the daemon.
 
 Each run has a keeper: a container that runs until its connection to the builder closes. Only in the
 moments before its keeper has started must a run be judged by its age.
@@ -7,7 +7,7 @@ moments before its keeper has started must a run be judged by its age.
 import re
 from collections import defaultdict
 
-from imaginator.sandbox.docker.engine import REPOSITORY, RUN_LABEL, Engine
+from imaginator.sandbox.docker.daemon import REPOSITORY, RUN_LABEL, Daemon
 
 _RUN = r"\d+\.[0-9a-f]+"
 _STARTING_SECONDS = 600
@@ -19,39 +19,39 @@ class Belongings:
         self.volumes: list[str] = []
         self.images: list[str] = []
 
-    def remove_from(self, engine: Engine) -> None:
+    def remove_from(self, daemon: Daemon) -> None:
         # Newest first: an image cannot go before those made from it, and the keeper marks the run as over.
-        engine.remove(self.containers[::-1], self.volumes, self.images[::-1])
+        daemon.remove(self.containers[::-1], self.volumes, self.images[::-1])
 
 
 def keeper_name(run: str) -> str:
     return f"imaginator-{run}-keeper"
 
 
-def remove_run(engine: Engine) -> None:
-    _survey(engine)[0][engine.run].remove_from(engine)
+def remove_run(daemon: Daemon) -> None:
+    _survey(daemon)[0][daemon.run].remove_from(daemon)
 
 
-def remove_ended_runs(engine: Engine) -> None:
-    runs, states = _survey(engine)
+def remove_ended_runs(daemon: Daemon) -> None:
+    runs, states = _survey(daemon)
     for run, belongings in runs.items():
         keeper = states.get(keeper_name(run), "created")
-        is_starting = engine.now() - int(run.partition(".")[0]) < _STARTING_SECONDS
+        is_starting = daemon.now() - int(run.partition(".")[0]) < _STARTING_SECONDS
         if (
-            run != engine.run
+            run != daemon.run
             and keeper not in ("running", "paused")
             and not (keeper == "created" and is_starting)
         ):
-            belongings.remove_from(engine)
+            belongings.remove_from(daemon)
 
 
-def _survey(engine: Engine) -> tuple[dict[str, Belongings], dict[str, str]]:
+def _survey(daemon: Daemon) -> tuple[dict[str, Belongings], dict[str, str]]:
     """Also returns the state of each container."""
-    with engine.attempt("list what it holds"):
+    with daemon.attempt("list what it holds"):
         # Containers last, so that the keeper of every run that was seen is seen too.
-        images = engine.api.images(name=REPOSITORY)
-        volumes = engine.api.volumes({"label": RUN_LABEL})["Volumes"] or ()
-        containers = engine.api.containers(all=True, filters={"label": RUN_LABEL})
+        images = daemon.api.images(name=REPOSITORY)
+        volumes = daemon.api.volumes({"label": RUN_LABEL})["Volumes"] or ()
+        containers = daemon.api.containers(all=True, filters={"label": RUN_LABEL})
     runs: dict[str, Belongings] = defaultdict(Belongings)
     states = {container["Names"][0].lstrip("/"): container["State"] for container in containers}
     for name in sorted(states, key=lambda name: not name.endswith("keeper")):

@@ -23,7 +23,7 @@ _FILLED_AT = b"/volume"
 NOTHING = Tree(empty_directory(mtime=-1), Tree.empty().objects)
 
 
-class Copy(NamedTuple):
+class MountCopy(NamedTuple):
     volume: str
     tree: Tree
     """The folder's survey, as of when the volume last equalled it."""
@@ -37,13 +37,13 @@ class Mounts:
         self._belongings = belongings
         self._lock = threading.Lock()
         self._holders: list[tuple[Path, contextlib.ExitStack]] = []
-        self._read_only: dict[Path, Copy] = {}
-        self._idle: dict[Path, Copy] = {}
+        self._read_only: dict[Path, MountCopy] = {}
+        self._idle: dict[Path, MountCopy] = {}
 
     def read_only(self, mount: Mount, deadline: Deadline) -> Volume:
         """A container that cannot write to it cannot fill it either, so another does.
 
-        A small one, as secrets are, never touches the engine's disk. It is in memory, for as long as that
+        A small one, as secrets are, never touches the daemon's disk. It is in memory, for as long as that
         other container holds it, and so no longer than the builder lives.
         """
         with self._lock:
@@ -55,7 +55,7 @@ class Mounts:
             tree, copy = folders.survey(mount.source, deadline), self._read_only.get(mount.source)
             if copy is None or copy.tree.root != tree.root:
                 image = self._containers.base(deadline).image
-                copy = Copy(self._new_volume(in_memory=tree.root.size <= _IN_MEMORY_BYTES), tree)
+                copy = MountCopy(self._new_volume(in_memory=tree.root.size <= _IN_MEMORY_BYTES), tree)
                 holder = self._containers.started(image, deadline, [Volume(copy.volume, _FILLED_AT, True)])
                 self._holders.append((mount.source, stack := contextlib.ExitStack()))
                 channel = stack.enter_context(holder).channel
@@ -63,17 +63,17 @@ class Mounts:
                 self._read_only[mount.source] = copy
         return Volume(copy.volume, mount.target, False)
 
-    def borrow(self, mount: Mount) -> Copy:
+    def borrow(self, mount: Mount) -> MountCopy:
         """For one command. Unless it is given back, its content is unknown, and it is not used again."""
-        return self._idle.pop(mount.source, None) or Copy(self._new_volume(in_memory=False), NOTHING)
+        return self._idle.pop(mount.source, None) or MountCopy(self._new_volume(in_memory=False), NOTHING)
 
-    def fill(self, channel: Channel, mount: Mount, copy: Copy) -> Copy:
+    def fill(self, channel: Channel, mount: Mount, copy: MountCopy) -> MountCopy:
         tree = folders.survey(mount.source, channel.deadline)
         folders.copy_in(channel, mount.source, mount.target, copy.tree, tree)
         channel.ask(wire.WATCH, mount.target)
         return copy._replace(tree=tree)
 
-    def give_back(self, channel: Channel, mount: Mount, copy: Copy) -> None:
+    def give_back(self, channel: Channel, mount: Mount, copy: MountCopy) -> None:
         touched = folders.copy_back(mount.source, arrivals(channel, mount.target))
         tree = folders.survey(mount.source, channel.deadline)
         # Anything else is the work of another build.
@@ -85,7 +85,7 @@ class Mounts:
             stack.close()
 
     def _new_volume(self, *, in_memory: bool) -> str:
-        name = self._containers.engine.new_name()
+        name = self._containers.daemon.new_name()
         self._belongings.volumes.append(name)
-        self._containers.engine.create_volume(name, in_memory=in_memory)
+        self._containers.daemon.create_volume(name, in_memory=in_memory)
         return name

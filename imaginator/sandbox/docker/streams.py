@@ -23,14 +23,21 @@ def run_command(
     output: Output,
     stdout: int | None = None,
     directory: str = "/",
+    left_running: list[str] | None = None,
 ) -> int | None:
-    """Returns the status, or None if it could not be started. `output` gets what `stdout` does not."""
-    _start(channel, wire.MERGED if stdout is None else wire.APART, argv, environment, directory)
+    """Returns the status, or None if it could not be started. `output` gets what `stdout` does not.
+
+    With `left_running`, the processes that outlive the command get time to stop, and their names are added.
+    """
+    streams = wire.KEPT if left_running is not None else wire.MERGED if stdout is None else wire.APART
+    _start(channel, streams, argv, environment, directory)
     lines = LineSplitter(output)
     try:
         while (message := channel.receive())[0] != wire.EXITED:
             if message[0] == wire.STDOUT and stdout is not None:
                 write_all(stdout, message[1])
+            elif message[0] == wire.LEFT and left_running is not None:
+                left_running += [name.decode(errors="replace") for name in wire.unpack(message[1])]
             else:
                 lines.feed(message[1])
     finally:

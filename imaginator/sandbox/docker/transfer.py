@@ -6,16 +6,19 @@ import stat
 from collections.abc import Callable, Iterable, Iterator
 from typing import NamedTuple
 
-from imaginator.disk.reading import FILE_TYPES, KINDS, read_chunks
+from imaginator.errors import SandboxError
+from imaginator.filesystem.reading import FILE_TYPES, KINDS, read_chunks
 from imaginator.image import paths
-from imaginator.image.diff import Change, changes
+from imaginator.image.diff import Change
 from imaginator.image.editor import TreeEditor
 from imaginator.image.entry import Entry, Kind
+from imaginator.image.objects import CHUNK_SIZE, ZERO_CHUNK
 from imaginator.image.tree import Tree
 from imaginator.sandbox.docker.agent import wire
 from imaginator.sandbox.docker.channel import Channel
-from imaginator.sandbox.object_layers import add_file
-from imaginator.sandbox.snapshots import Layer
+from imaginator.sandbox.snapshots.hard_links import changes_of_inodes
+from imaginator.sandbox.snapshots.object_layers import add_file
+from imaginator.sandbox.snapshots.snapshots import Layer
 
 Content = Callable[[bytes, Entry], Iterable[bytes]]
 
@@ -29,17 +32,13 @@ class Arrival(NamedTuple):
     content: Iterable[bytes] = ()
 
 
-def differences(old: Tree, new: Tree, hidden: Iterable[bytes] = ()) -> list[Change]:
-    """As `changes`, but with all the names of an inode or none, and nothing at or below a hidden path."""
-    found = {change.path: change for change in changes(old, new)}
-    if groups := {change.new.link_group for change in found.values() if change.new} - {b""}:
-        for path in [path for path, entry in new.walk() if entry.link_group in groups]:
-            while path not in found:
-                found[path] = Change(path, old.get(path), new.get(path))
-                path = paths.split(path)[0]
+def differences(
+    old: Tree, new: Tree, hidden: Iterable[bytes] = (), *, all_links: bool = False
+) -> list[Change]:
+    """With nothing at or below a hidden path."""
     prefixes = tuple(path + b"/" for path in hidden)
-    visible = (path for path in found if not (path + b"/").startswith(prefixes))
-    return [found[path] for path in sorted(visible, key=paths.names_in)]
+    found = changes_of_inodes(old, new, all_links=all_links)
+    return [change for change in found if not (change.path + b"/").startswith(prefixes)]
 
 
 def send(channel: Channel, found: Iterable[Change], content: Content, top: bytes = paths.ROOT) -> None:
@@ -48,12 +47,15 @@ def send(channel: Channel, found: Iterable[Change], content: Content, top: bytes
     channel.ask(wire.SETTLE)
 
 
-def arrivals(channel: Channel, top: bytes) -> Iterator[Arrival]:
-    """The changes below a watched directory. A command has run there, so nothing is taken on trust."""
+def arrivals(channel: Channel, top: bytes, root: bytes | None = None) -> Iterator[Arrival]:
+    """The changes below a watched directory. A command has run there, so nothing is taken on trust.
+
+    Their paths start from `root`, or else from that directory.
+    """
     channel.send(wire.REPORT, top)
     while (message := channel.receive())[0] != wire.END:
         try:
-            arrival = _arrival(channel, top, *message)
+            arrival = _arrival(channel, root or top, *message)
         except (ValueError, KeyError) as error:
             raise channel.garbled() from error
         yield arrival
@@ -61,10 +63,10 @@ def arrivals(channel: Channel, top: bytes) -> Iterator[Arrival]:
             pass
 
 
-def receive_tree(channel: Channel, top: bytes, base: Tree, layer: Layer) -> Tree:
-    """`base` with the changes below a watched directory. Their files are added to `layer`."""
+def receive_tree(found: Iterable[Arrival], base: Tree, layer: Layer) -> Tree:
+    """`base` with those changes. Their files are added to `layer`."""
     editor = TreeEditor(base)
-    for path, entry, linked_to, content in arrivals(channel, top):
+    for path, entry, linked_to, content in found:
         if entry is None:
             editor.remove(path)
         elif entry.is_directory:
@@ -74,7 +76,7 @@ def receive_tree(channel: Channel, top: bytes, base: Tree, layer: Layer) -> Tree
             editor.amend(path, entry)
         elif linked_to:
             if (first := editor.get(linked_to)) is None or first.is_directory:
-                raise channel.garbled()
+                raise SandboxError(f"the container links {paths.shown(path)} to a file that it did not send")
             # The editor gives the group its lasting name.
             for name in (linked_to, path):
                 editor.put(name, first._replace(link_group=b"new " + linked_to))
@@ -100,16 +102,17 @@ def _messages(found: Iterable[Change], content: Content, top: bytes) -> Iterator
             first_names.setdefault(entry.link_group, place)
         numbers = (FILE_TYPES[entry.kind] | entry.mode, entry.uid, entry.gid, entry.mtime, *entry.device)
         yield wire.message(
-            wire.PUT, wire.Node(place, numbers, entry.target, linked_to, entry.xattrs).encode()
+            wire.PUT, wire.WireEntry(place, numbers, entry.target, linked_to, entry.xattrs).encode()
         )
         if entry.is_file and not linked_to:
-            yield from wire.content_messages(content(path, entry))
+            chunks = content(path, entry)
+            yield from wire.content_messages(CHUNK_SIZE if chunk == ZERO_CHUNK else chunk for chunk in chunks)
 
 
 def _arrival(channel: Channel, top: bytes, tag: bytes, payload: bytes) -> Arrival:
     if tag == wire.REMOVE:
         return Arrival(_below(top, payload), None)
-    node = wire.Node.decode(payload)
+    node = wire.WireEntry.decode(payload)
     kind = KINDS[stat.S_IFMT(node.mode)]
     entry = Entry(kind, stat.S_IMODE(node.mode), node.uid, node.gid, node.mtime, target=node.target)
     if kind in (Kind.CHARACTER_DEVICE, Kind.BLOCK_DEVICE):
@@ -128,5 +131,16 @@ def _below(top: bytes, path: bytes) -> bytes:
 
 
 def _content(channel: Channel) -> Iterator[bytes]:
+    position = 0
     while (message := channel.receive())[0] != wire.END:
-        yield wire.ZERO_BLOCK if message[0] == wire.ZEROS else message[1]
+        if message[0] != wire.ZEROS:
+            position += len(message[1])
+            yield message[1]
+            continue
+        if not message[1].isdigit():
+            raise channel.garbled()
+        end = position + int(message[1][:20])
+        while count := min(end - position, CHUNK_SIZE - position % CHUNK_SIZE):
+            channel.deadline.check()
+            position += count
+            yield ZERO_CHUNK[:count]

@@ -16,9 +16,9 @@ from starlette.types import ASGIApp, Message, Receive, Scope, Send
 from imaginator.errors import UsageError
 from imaginator.server.access.rights import ANYONE, Caller
 from imaginator.server.access.tokens import TokenFileError, Tokens
-from imaginator.server.faults import fault_response
-from imaginator.store.remotes.connection import is_loopback
-from imaginator.store.remotes.http import MAX_UPLOAD_SIZE, PREFIX
+from imaginator.server.errors import fault_response
+from imaginator.store.remotes.backends.connection import is_loopback
+from imaginator.store.remotes.backends.http import MAX_UPLOAD_SIZE, PREFIX
 from imaginator.units import format_size
 
 COOKIE = "imaginator_token"
@@ -30,6 +30,7 @@ _LARGER_BODIES = {
 }
 _PUBLIC_PATHS = ("/healthz", "/login")
 _PUBLIC_FOLDERS = ("/static/", "/api/v1/webhooks/")
+_REPORTS = ("/api/v1/machines/turns", "/api/v1/machines/reports")
 _CALLER = "imaginator.caller"
 _CHALLENGE = {"WWW-Authenticate": "Bearer"}
 _AUTHORITY = re.compile(r"(?:\[([0-9a-f:.]+)\]|([a-z0-9_.-]+))(?::[0-9]{1,5})?")
@@ -131,6 +132,8 @@ class _Guard:
             return fault_response(
                 503, "the server cannot read its tokens", 'on its machine, "imaginator token list" says why'
             )
+        if caller and caller.is_machine and scope["method"] not in ("GET", "HEAD") and path not in _REPORTS:
+            return fault_response(403, "a machine's token may only read and report", "use a person's token")
         if caller:
             scope[_CALLER] = caller
             return None

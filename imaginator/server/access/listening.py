@@ -10,12 +10,12 @@ from typing import Any, NamedTuple, NoReturn
 
 from imaginator.errors import ImaginatorError, UsageError
 from imaginator.server.access.tokens import Tokens
-from imaginator.store.remotes.connection import is_loopback
+from imaginator.store.remotes.backends.connection import is_loopback
 
 _ADDRESS = re.compile(r"(?:\[([0-9A-Fa-f:.]+(?:%[\w.-]+)?)\]|([A-Za-z0-9_.-]+)):([0-9]{1,5})")
 _BIND_HINTS: dict[int | None, str] = {
-    errno.EADDRINUSE: "stop what listens there, or choose another port with --listen",
-    errno.EADDRNOTAVAIL: "give --listen an address of this machine",
+    errno.EADDRINUSE: "stop what listens there, or choose another port",
+    errno.EADDRNOTAVAIL: "give an address of this machine",
     errno.EACCES: "a port below 1024 needs privileges",
 }
 
@@ -59,6 +59,12 @@ def open_listener(listen: str, tokens: Tokens, certificate: Path | None, key: Pa
     )
 
 
+def open_socket(listen: str) -> socket.socket:
+    """For a listener that lets nobody in without a certificate."""
+    family, address = _resolve(*parse_address(listen))
+    return _bind(listen, family, address, ipaddress.ip_address(address[0]).is_unspecified)
+
+
 def parse_address(listen: str) -> tuple[str, int]:
     match = _ADDRESS.fullmatch(listen.strip())
     if not match or int(match[3]) > 65535:
@@ -72,7 +78,7 @@ def _resolve(host: str, port: int) -> tuple[socket.AddressFamily, Any]:
     try:
         found = socket.getaddrinfo(host, port, type=socket.SOCK_STREAM)
     except (OSError, UnicodeError) as error:
-        raise UsageError(f'cannot find the address of "{host}": {error}', "check --listen") from error
+        raise UsageError(f'cannot find the address of "{host}": {error}', "check the address") from error
     # Where a name has both, IPv4 is the one that works on every machine.
     family, _, _, _, address = min(found, key=lambda it: it[0] != socket.AF_INET)
     return family, address

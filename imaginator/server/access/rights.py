@@ -16,10 +16,12 @@ class Caller(NamedTuple):
     is_admin: bool = False
     is_open: bool = False
     """The server never had tokens, so nobody is told apart."""
+    is_machine: bool = False
+    """It may only read, and report on machines."""
 
     def may_act_for(self, owners: Owners) -> bool:
         is_named = self.user in owners.users or not set(self.groups).isdisjoint(owners.groups)
-        return is_named or self.is_admin or self.is_open
+        return (is_named or self.is_admin or self.is_open) and not self.is_machine
 
 
 ANYONE = Caller("anonymous", is_open=True)
@@ -42,10 +44,27 @@ def check_may_change(caller: Caller, record: Record) -> None:
         )
 
 
+def check_may_decide(caller: Caller, stream: str, owners: Owners) -> None:
+    if not caller.may_act_for(owners):
+        raise ForbiddenError(
+            f"{caller.user} may not move the channels of {stream} or revoke its images",
+            f"{_only(owners)}; the owners.json of its newest image that is no trial decides",
+        )
+
+
 def check_may_operate(caller: Caller) -> None:
     if not caller.may_act_for(Owners()):
         raise ForbiddenError(
             f"{caller.user} is not an administrator", 'use a token from "imaginator token create --admin"'
+        )
+
+
+def check_may_report(caller: Caller) -> None:
+    """Reports can halt a roll-out, so not every reader may send them."""
+    if not (caller.is_machine or caller.may_act_for(Owners())):
+        raise ForbiddenError(
+            f"{caller.user} may not report on machines",
+            'use a token from "imaginator token create --machine"',
         )
 
 

@@ -13,11 +13,11 @@ from pathlib import Path
 from typing import NamedTuple
 
 from imaginator.deadline import Deadline
-from imaginator.disk.locks import locked
 from imaginator.errors import ImaginatorError, UsageError
+from imaginator.filesystem.atomic_file import AtomicFile, remove_abandoned
+from imaginator.filesystem.locks import locked
 from imaginator.server.access.rights import Caller
 from imaginator.store.expiry import LATEST_TIME
-from imaginator.store.unfinished import UnfinishedFile, remove_abandoned
 
 FORMAT_VERSION = 1
 _PREFIX = "imaginator_"
@@ -38,6 +38,7 @@ class Token(NamedTuple):
     created: float
     expires: float | None
     sha256: str
+    is_machine: bool = False
 
     @property
     def has_expired(self) -> bool:
@@ -57,10 +58,18 @@ class Tokens:
         self._existed = False
 
     def create(
-        self, user: str, groups: Iterable[str] = (), is_admin: bool = False, expires: float | None = None
+        self,
+        user: str,
+        groups: Iterable[str] = (),
+        is_admin: bool = False,
+        expires: float | None = None,
+        *,
+        is_machine: bool = False,
     ) -> str:
         """Returns the secret, which cannot be had again. `expires` is a Unix time."""
         groups = tuple(dict.fromkeys(groups))
+        if is_machine and (groups or is_admin):
+            raise UsageError("a machine's token has no groups and is no administrator's")
         for name in (user, *groups):
             if not 0 < len(name) <= _MAX_NAME_LENGTH or not name.isprintable() or name != name.strip():
                 raise UsageError(
@@ -71,7 +80,7 @@ class Tokens:
             raise UsageError("a token must expire between the years 1970 and 9999")
         identity = secrets.token_hex(6)
         secret = f"{_PREFIX}{identity}_{secrets.token_hex(32)}"
-        token = Token(identity, user, groups, is_admin, time.time(), expires, _hashed(secret))
+        token = Token(identity, user, groups, is_admin, time.time(), expires, _hashed(secret), is_machine)
         with self._changing():
             self._write([*self.list(), token])
         return secret
@@ -99,7 +108,7 @@ class Tokens:
         hashed = _hashed(secret)
         for token in self.list():
             if hmac.compare_digest(token.sha256, hashed) and not token.has_expired:
-                return Caller(token.user, token.groups, token.is_admin)
+                return Caller(token.user, token.groups, token.is_admin, is_machine=token.is_machine)
         return None
 
     def exist(self) -> bool:
@@ -130,7 +139,7 @@ class Tokens:
 
     def _write(self, tokens: Sequence[Token]) -> None:
         fields = {"format": FORMAT_VERSION, "tokens": [token._asdict() for token in tokens]}
-        with UnfinishedFile(self.path.parent, _UNFINISHED) as file:
+        with AtomicFile(self.path.parent, _UNFINISHED) as file:
             file.path.chmod(0o600)
             if os.geteuid() == 0:  # Under sudo, the service's own user must still be able to read it.
                 folder = self.path.parent.stat()
@@ -181,5 +190,6 @@ def _token_from(fields: object) -> Token:
             and all(isinstance(group, str) for group in groups)
             and all(0 <= moment <= LATEST_TIME for moment in (created, expires or 0))
         ):
-            return Token(identity, user, tuple(groups), is_admin, created, expires, hashed)
+            is_machine = isinstance(fields, dict) and bool(fields.get("is_machine"))
+            return Token(identity, user, tuple(groups), is_admin, created, expires, hashed, is_machine)
     raise ValueError("not a token")

@@ -11,7 +11,7 @@ from starlette.concurrency import run_in_threadpool
 
 from imaginator.server.access.guard import Asker
 from imaginator.server.api import PREFIX
-from imaginator.server.builds import Build, Outcome, State, Wish
+from imaginator.server.builds import Build, BuildRequest, BuildState, Outcome
 from imaginator.server.queue.logs import json_line, notice
 from imaginator.server.service import Service
 
@@ -40,15 +40,15 @@ def routes(service: Service) -> APIRouter:
     router = APIRouter(tags=["builds"])
 
     @router.post("/builds", status_code=202)
-    def request_build(caller: Asker, wish: Wish, response: Response) -> Accepted:
+    def request_build(caller: Asker, request: BuildRequest, response: Response) -> Accepted:
         """Make streams current. The project is validated first."""
-        build, shared = service.request(caller, wish)
+        build, shared = service.request(caller, request)
         response.headers["Location"] = f"{PREFIX}/builds/{build.id}"
         return Accepted(**dict(build), shared=shared)
 
     @router.get("/builds")
     def list_builds(
-        state: State | None = None,
+        state: BuildState | None = None,
         before: Annotated[int | None, Query(description="The last id of the page before.")] = None,
         limit: Annotated[int, Query(ge=1, le=1000)] = 50,
     ) -> list[Build]:
@@ -123,17 +123,17 @@ def _text(service: Service, number: int) -> Iterator[str]:
     offset = 0
     while lines := service.logs.read(number, offset):
         offset += len(lines)
-        yield "".join(f"{text}\n" for line in lines.splitlines() if (text := _sentence(json.loads(line))))
+        yield "".join(f"{text}\n" for line in lines.splitlines() if (text := sentence_of(json.loads(line))))
 
 
-def _sentence(event: dict[str, Any]) -> str | None:
+def sentence_of(event: dict[str, Any]) -> str | None:
     match event:
         case {"event": "step_output", "stream": stream, "line": line}:
             return f"{stream}:   | {line}"
         case {"event": "step_started", "stream": stream, "step": step, "reason": reason}:
             return f"{stream}: {step} ({reason})"
         case {"event": "step_finished", "stream": stream, "step": step, "reused": True}:
-            return f"{stream}: {step}: reused"
+            return f"{stream}: {step}: {'replayed' if event.get('replayed') else 'reused'}"
         case {
             "event": "stream_finished",
             "stream": stream,

@@ -8,9 +8,10 @@ from pydantic import StringConstraints
 
 from imaginator import __version__
 from imaginator.server.access.guard import Asker
-from imaginator.server.builds import Build, Remark, Seconds, State, Value
-from imaginator.server.pauses import Pausable, Pause
+from imaginator.server.builds import Build, BuildState, Remark, Seconds, Value
+from imaginator.server.scheduling.pauses import Pausable, Pause
 from imaginator.server.service import Service
+from imaginator.server.status.checks import CheckSummary
 
 
 class ServerStatus(Value):
@@ -28,9 +29,11 @@ class ServerStatus(Value):
     next_cycle: datetime | None
     queued: int
     running: int
+    checks: CheckSummary | None = None
+    """What `outdated` and `audit` said of the newest images after the last cycle."""
 
 
-class PauseWish(Value):
+class PauseRequest(Value):
     seconds: Seconds
     reason: Annotated[str, StringConstraints(pattern=r"^[^\x00-\x1f\x7f]*$", max_length=500)] = ""
 
@@ -38,6 +41,7 @@ class PauseWish(Value):
 def status_of(service: Service) -> ServerStatus:
     loader, states = service.loader, [build.state for build in service.queue.unfinished()]
     return ServerStatus(
+        checks=service.checks.summary,
         version=__version__,
         loaded=loader.loaded,
         commit=loader.survey.last_good.commit or None,
@@ -46,8 +50,8 @@ def status_of(service: Service) -> ServerStatus:
         pauses={what: pause for what in Pausable if (pause := service.pauses.of(what))},
         last_cycle=service.cycles.last(),
         next_cycle=service.cycles.next(),
-        queued=states.count(State.QUEUED),
-        running=states.count(State.RUNNING),
+        queued=states.count(BuildState.QUEUED),
+        running=states.count(BuildState.RUNNING),
     )
 
 
@@ -71,9 +75,9 @@ def routes(service: Service) -> APIRouter:
         return status_of(service)
 
     @router.put("/pauses/{what}")
-    def pause(caller: Asker, what: Pausable, wish: PauseWish) -> ServerStatus:
+    def pause(caller: Asker, what: Pausable, request: PauseRequest) -> ServerStatus:
         """Start no automatic builds, or take no requests, for a time. What is in the queue goes on."""
-        service.pause(caller, what, wish.seconds, wish.reason)
+        service.pause(caller, what, request.seconds, request.reason)
         return status_of(service)
 
     @router.delete("/pauses/{what}")

@@ -12,14 +12,15 @@ from imaginator.server.access.guard import Asker
 from imaginator.server.access.rights import check_may_change
 from imaginator.server.api.builds import Text
 from imaginator.server.builds import Seconds, Value
-from imaginator.server.faults import ConflictError
+from imaginator.server.errors import ConflictError
 from imaginator.server.queue.logs import json_line
 from imaginator.server.service import Service
-from imaginator.store.deletion import StillNeededError, plan_deletion
+from imaginator.store.journals.descriptions import StreamStandings
+from imaginator.store.maintenance.deletion import StillNeededError, plan_deletion
 from imaginator.store.store import Store
 
 
-class Lifetime(Value):
+class ExpiryRequest(Value):
     expires_in: Seconds | None
     """null keeps the image for ever."""
 
@@ -31,27 +32,28 @@ def routes(service: Service) -> APIRouter:
     def list_images(stream: str, limit: Annotated[int, Query(ge=1, le=1000)] = 50) -> Response:
         """A stream's images, newest first, as `images --json` has them. `/streams` has the newest of each."""
         records = itertools.islice(store.newest_first(stream), limit)
-        return _json([descriptions.listed(record, _lifetime(store, record)) for record in records])
+        standings = StreamStandings(store.view(stream))
+        return _json([descriptions.listed(it, _lifetime(store, it), standings.of(it)) for it in records])
 
     @router.get("/images/{name:path}", response_model=dict[str, Any])
     def show_image(name: str) -> Response:
         """As `show --json` has it. A stream's name means its newest image."""
-        return _json(_described(store, store.find(name)))
+        return _json(_described(store, *store.find_even_retired(name)))
 
     @router.delete("/images/{name:path}", status_code=204)
     def delete_image(caller: Asker, name: str) -> None:
-        """Refused while another image is built on it."""
+        """Refused while another image is built on it, or a channel names it."""
         record = store.find(name)
         check_may_change(caller, record)
         try:
             plan_deletion(store, [record.name], force=False)
+            store.delete(record.name, caller.user)
         except StillNeededError as error:
-            raise ConflictError(error.message, "delete that first") from None
-        store.delete(record.name)
+            raise ConflictError(error.message, "delete or move that first") from None
         service.overview.outdate()
 
     @router.put("/expiries/{name:path}", response_model=dict[str, Any])
-    def set_expiry(caller: Asker, name: str, lifetime: Lifetime) -> Response:
+    def set_expiry(caller: Asker, name: str, lifetime: ExpiryRequest) -> Response:
         """Set when the image may be collected."""
         record = store.find(name)
         check_may_change(caller, record)
@@ -61,13 +63,14 @@ def routes(service: Service) -> APIRouter:
     @router.get("/logs/{name:path}", response_class=Text, status_code=200)
     def image_log(name: str) -> Text:
         """The log of the build that made the image."""
-        return Text(store.log(store.find(name)))
+        return Text(store.log(store.find_even_retired(name)[0]))
 
     return router
 
 
-def _described(store: Store, record: Record) -> dict[str, Any]:
-    return descriptions.described(record, _lifetime(store, record))
+def _described(store: Store, record: Record, is_retired: bool = False) -> dict[str, Any]:
+    standing = StreamStandings(store.view(record.stream)).of(record)
+    return descriptions.described(record, _lifetime(store, record), standing) | {"retired": is_retired}
 
 
 def _lifetime(store: Store, record: Record) -> descriptions.Lifetime:

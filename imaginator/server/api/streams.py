@@ -6,11 +6,12 @@ from typing import Annotated
 from fastapi import APIRouter, Query, Response
 from pydantic import TypeAdapter
 
-from imaginator.manifest.names import closest, did_you_mean, quoted
+from imaginator.manifest.names import closest, did_you_mean
+from imaginator.quoting import quoted
 from imaginator.server.builds import Outcome, Value
-from imaginator.server.faults import NotFoundError
-from imaginator.server.overview import Condition, StreamState
+from imaginator.server.errors import NotFoundError
 from imaginator.server.service import Service
+from imaginator.server.status.overview import Condition, StreamState
 
 _States = Mapping[str, StreamState]
 _LIST = TypeAdapter(list[StreamState])
@@ -26,9 +27,11 @@ class Edge(Value):
     child: str
 
 
-class Graph(Value):
+class StreamGraph(Value):
     nodes: dict[str, Condition]
     edges: list[Edge]
+    copies: list[Edge]
+    """In each, `child` copies from `parent`."""
 
 
 def routes(service: Service) -> APIRouter:
@@ -49,7 +52,7 @@ def routes(service: Service) -> APIRouter:
             raise NotFoundError(f"{quoted(name)} is not a stream", did_you_mean(closest(name, states)))
         return StreamHistory(**dict(states[name]), history=service.history.outcomes_of(name, limit))
 
-    @router.get("/graph", response_model=Graph)
+    @router.get("/graph", response_model=StreamGraph)
     def show_graph() -> Response:
         """Which stream is built on which."""
         return drawing(service.streams())
@@ -57,13 +60,19 @@ def routes(service: Service) -> APIRouter:
     return router
 
 
-def _graph_of(states: _States) -> Graph:
-    return Graph(
+def _graph_of(states: _States) -> StreamGraph:
+    return StreamGraph(
         nodes={name: stream.state for name, stream in states.items()},
         edges=[
             Edge(parent=it.parent, child=name)
             for name, it in states.items()
             if it.parent and it.parent in states
+        ],
+        copies=[
+            Edge(parent=donor, child=name)
+            for name, it in states.items()
+            for donor in it.copies_from
+            if donor in states
         ],
     )
 

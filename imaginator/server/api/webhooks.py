@@ -16,7 +16,7 @@ from imaginator.server.service import Service
 _Header = Annotated[str, Header()]
 
 
-class Receipt(Value):
+class WebhookReceipt(Value):
     is_push: bool
     """Other events are ignored."""
 
@@ -24,7 +24,7 @@ class Receipt(Value):
 def routes(service: Service) -> APIRouter:
     router, secret = APIRouter(tags=["webhooks"]), service.options.webhook_secret
 
-    async def receive(is_genuine: bool, *, is_push: bool) -> Receipt:
+    async def receive(is_genuine: bool, *, is_push: bool) -> WebhookReceipt:
         if not secret:
             raise ForbiddenError(
                 "this server takes no webhooks", "start it with IMAGINATOR_WEBHOOK_SECRET set"
@@ -33,12 +33,12 @@ def routes(service: Service) -> APIRouter:
             raise ForbiddenError("the webhook's signature is missing or wrong", "check its secret")
         if is_push:
             await run_in_threadpool(service.note_push)
-        return Receipt(is_push=is_push)
+        return WebhookReceipt(is_push=is_push)
 
     @router.post("/webhooks/github", status_code=202)
     async def github(
         request: Request, x_hub_signature_256: _Header = "", x_github_event: _Header = ""
-    ) -> Receipt:
+    ) -> WebhookReceipt:
         """Build the streams that a push touched."""
         signature = "sha256=" + hmac.new(secret, await request.body(), "sha256").hexdigest()
         return await receive(_same(x_hub_signature_256, signature.encode()), is_push=x_github_event == "push")
@@ -51,7 +51,7 @@ def routes(service: Service) -> APIRouter:
         webhook_id: _Header = "",
         webhook_timestamp: _Header = "",
         webhook_signature: _Header = "",
-    ) -> Receipt:
+    ) -> WebhookReceipt:
         """The same for GitLab, with a signing token or a secret token."""
         signed = f"{webhook_id}.{webhook_timestamp}.".encode("latin-1") + await request.body()
         is_signed = any(

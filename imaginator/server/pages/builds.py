@@ -3,10 +3,9 @@
 from fastapi import APIRouter, Request, Response
 
 from imaginator.server.access.guard import Asker
-from imaginator.server.builds import State, Wish, now
-from imaginator.server.pages.addresses import Form, address, see
+from imaginator.server.builds import BuildRequest, BuildState, now
 from imaginator.server.pages.failures import PageRoute
-from imaginator.server.pages.rendering import render
+from imaginator.server.pages.rendering import Form, address, render, see
 from imaginator.server.pages.transcripts import Part, Transcripts
 from imaginator.server.service import Service
 
@@ -18,11 +17,11 @@ def routes(service: Service) -> APIRouter:
     router, transcripts = APIRouter(route_class=PageRoute), Transcripts(service.logs)
 
     @router.get("/builds")
-    def builds_page(request: Request, state: State | None = None, before: int | None = None) -> Response:
+    def builds_page(request: Request, state: BuildState | None = None, before: int | None = None) -> Response:
         found = service.history.builds(state, before, _BUILDS_A_PAGE + 1)
         builds, has_more = found[:_BUILDS_A_PAGE], len(found) > _BUILDS_A_PAGE
         return render(
-            request, "builds", builds=builds, has_more=has_more, state=state, states=State, now=now()
+            request, "builds", builds=builds, has_more=has_more, state=state, states=BuildState, now=now()
         )
 
     @router.get("/builds/{number}")
@@ -47,8 +46,10 @@ def routes(service: Service) -> APIRouter:
 
     @router.post("/builds")
     def press_rebuild(caller: Asker, form: Form) -> Response:
-        wish = Wish(streams=(form.get("stream", ""),), max_source_age=0, no_cache="no_cache" in form)
-        return see(address("builds", service.request(caller, wish)[0].id))
+        build_request = BuildRequest(
+            streams=(form.get("stream", ""),), max_source_age=0, no_cache="no_cache" in form
+        )
+        return see(address("builds", service.request(caller, build_request)[0].id))
 
     @router.post("/builds/{number}/cancel")
     def press_cancel(caller: Asker, number: int) -> Response:

@@ -3,11 +3,10 @@
 from fastapi import APIRouter, Request, Response
 
 from imaginator.server.access.guard import Asker
-from imaginator.server.api.control import PauseWish, status_of
-from imaginator.server.pages.addresses import Form, address, local, see
+from imaginator.server.api.control import PauseRequest, status_of
 from imaginator.server.pages.failures import PageRoute
-from imaginator.server.pages.rendering import render
-from imaginator.server.pauses import Pausable
+from imaginator.server.pages.rendering import Form, address, local, render, see
+from imaginator.server.scheduling.pauses import Pausable
 from imaginator.server.service import Service
 from imaginator.units import parse_duration
 
@@ -30,8 +29,10 @@ def routes(service: Service) -> APIRouter:
 
     @router.post("/server/pauses/{what}")
     def press_pause(caller: Asker, what: Pausable, form: Form) -> Response:
-        wish = PauseWish(seconds=parse_duration(form.get("duration", "")), reason=form.get("reason", ""))
-        service.pause(caller, what, wish.seconds, wish.reason)
+        pause_request = PauseRequest(
+            seconds=parse_duration(form.get("duration", "")), reason=form.get("reason", "")
+        )
+        service.pause(caller, what, pause_request.seconds, pause_request.reason)
         return see(local(form.get("next", "/server")))
 
     return router

@@ -14,7 +14,7 @@ from starlette.types import Scope
 
 from imaginator.errors import ImaginatorError
 from imaginator.server.access.guard import Asker
-from imaginator.server.faults import NotFoundError, status_of
+from imaginator.server.errors import NotFoundError, status_of
 from imaginator.server.pages.rendering import render
 
 

@@ -6,8 +6,8 @@ A parent's childless children are set in a framed grid once they are many, or 50
 from collections.abc import Collection, Mapping
 from typing import NamedTuple
 
-from imaginator.server.overview import StreamState
 from imaginator.server.pages.text import columns, shortened
+from imaginator.server.status.overview import StreamState
 
 _WIDTH = 1300
 _MARGIN = 8
@@ -19,6 +19,7 @@ _PADDING = 42
 _SHORTEST_NAME, _LONGEST_NAME = 12, 32
 _MOST_ROOMY = 40
 _MOST_UNFRAMED = 5
+_MOST_COPIES = 40
 
 
 class Box(NamedTuple):
@@ -54,16 +55,35 @@ class Drawing:
         for name, stream in self._streams.items():
             parent = stream.parent if stream.parent in self._streams else None
             self._children.setdefault(parent, []).append(name)
+        copies = [
+            (donor, name)
+            for name, stream in self._streams.items()
+            for donor in stream.copies_from
+            if donor in self._streams and donor != name
+        ]
+        # In a grid, other boxes would hide such an edge. Too many of them would hide the rest.
+        copies = copies if len(copies) <= _MOST_COPIES else []
+        self._in_rows = {*self._children, *(name for copy in copies for name in copy)}
         self.height = _MARGIN
         self._place_forest()
         self.width = max((box.x for box in self.boxes.values()), default=0) + self.box_width + 2 * _MARGIN
+        self.copies = [self._curve(self.boxes[donor], self.boxes[name]) for donor, name in copies]
+        """The edges of `CopyFrom`."""
+        self.width += _EDGE_LENGTH if self.copies else 0
+
+    def _curve(self, donor: Box, box: Box) -> str:
+        """To the side of the box that faces the donor's right edge."""
+        start, middle = donor.x + self.box_width, self.box_height // 2
+        end, pull = (box.x, -_EDGE_LENGTH) if box.x > start else (box.x + self.box_width, _EDGE_LENGTH)
+        top, bottom = donor.y + middle + _GAP // 2, box.y + middle - _GAP // 2
+        return f"M{start} {top}C{start + _EDGE_LENGTH} {top} {end + pull} {bottom} {end} {bottom}"
 
     def _place_forest(self) -> None:
         roots = self._children.get(None, [])
         for name in roots:
-            if name in self._children:
+            if name in self._in_rows:
                 self._place_tree(name)
-        self._place_grid([name for name in roots if name not in self._children], _MARGIN)
+        self._place_grid([name for name in roots if name not in self._in_rows], _MARGIN)
         # Pushed images can name each other's streams as parents, and such a ring has no root.
         for name in self._streams:
             if name not in self.boxes and name in self._children:
@@ -83,10 +103,10 @@ class Drawing:
                 self._connect(parent, x)
             box = self._place(names[0], x, self.height)
             children = [name for name in self._children.get(names[0], ()) if name not in self.boxes]
-            leaves = [name for name in children if name not in self._children]
+            leaves = [name for name in children if name not in self._in_rows]
             if len(leaves) > _MOST_UNFRAMED:
                 pending.append((leaves, box))
-                children = [name for name in children if name in self._children]
+                children = [name for name in children if name in self._in_rows]
             elif not children:
                 self.height += self.box_height + _GAP
             pending += [([name], box) for name in reversed(children)]
@@ -127,9 +147,9 @@ class Drawing:
 
 def _with_ancestors(streams: Mapping[str, StreamState], wanted: Collection[str]) -> dict[str, StreamState]:
     kept: set[str] = set()
-    for first in wanted:
-        name: str | None = first
-        while name and name in streams and name not in kept:
+    pending: list[str | None] = [*wanted]
+    while pending:
+        if (name := pending.pop()) and name in streams and name not in kept:
             kept.add(name)
-            name = streams[name].parent
+            pending += [streams[name].parent, *streams[name].copies_from]
     return {name: stream for name, stream in streams.items() if name in kept}

@@ -1,7 +1,8 @@
-"""An image's page: its packages, its files, and what has changed since another image."""
+"""An image's page: its packages, its files, its size, and what has changed since another image."""
 
 import contextlib
 import itertools
+import os
 import stat
 from typing import Any, Literal
 from urllib.parse import quote
@@ -9,24 +10,22 @@ from urllib.parse import quote
 from fastapi import APIRouter, Request, Response
 from fastapi.responses import StreamingResponse
 
+from imaginator.engine.disk_usage import disk_usage
 from imaginator.errors import TreeError
+from imaginator.export.request import sources_of
 from imaginator.image import paths
 from imaginator.image.browsing import kind_name, lossless, regular_file
-from imaginator.image.comparison import (
-    MAX_TEXT_BYTES,
-    file_differences,
-    record_differences,
-    text_difference,
-)
+from imaginator.image.comparison import MAX_TEXT_BYTES, file_differences, record_differences, text_difference
 from imaginator.image.entry import Entry
 from imaginator.image.record import Record
 from imaginator.image.tree import Tree
-from imaginator.patch.triggers import fired_by_move, restarts_for
-from imaginator.server.faults import NotFoundError
-from imaginator.server.pages.addresses import PathInImage
+from imaginator.patch.apply.triggers import fired_by_move, restarts_for
+from imaginator.server.access.guard import Asker
+from imaginator.server.errors import NotFoundError
 from imaginator.server.pages.failures import PageRoute
-from imaginator.server.pages.rendering import paged, render
+from imaginator.server.pages.rendering import PathInImage, paged, render
 from imaginator.server.service import Service
+from imaginator.store.journals.descriptions import StreamStandings, described_channels
 from imaginator.store.store import Store
 
 
@@ -36,9 +35,10 @@ def routes(service: Service) -> APIRouter:
     @router.get("/images/{name:path}")
     def image_page(
         request: Request,
+        caller: Asker,
         name: str,
         path: PathInImage,
-        tab: Literal["packages", "files", "changes"] = "packages",
+        tab: Literal["packages", "files", "size", "changes", "checks"] = "packages",
         since: str = "",
         q: str = "",
         page: int = 1,
@@ -46,12 +46,22 @@ def routes(service: Service) -> APIRouter:
         record = store.find(name)
         if tab == "files":
             values = _files(record, store.tree(record), path, page)
+        elif tab == "size":
+            chain = [(source.record, source.tree) for source in sources_of(store, record)]
+            tree = store.tree(record)
+            if tree.find(path) is None:
+                raise NotFoundError(f"{record.name} has no {paths.shown(path)}")
+            values = {"usage": disk_usage([*chain, (record, tree)], path, depth=2), "bytes_of": os.fsencode}
+        elif tab == "checks":
+            details = service.checks.details(record.name)
+            values = {"details": details, "rows": paged(details.findings if details else (), page)}
         elif tab == "changes":
             old = store.find(since) if since else _previous(store, record)
             values = {"old": old, "since": since} | (_changes(store, old, record, path, page) if old else {})
         else:
             packages = [it for it in record.packages if q.strip().casefold() in it.name.casefold()]
             values = {"rows": paged(packages, page), "q": q}
+        view = store.view(record.stream)
         return render(
             request,
             f"image-{tab}",
@@ -59,6 +69,9 @@ def routes(service: Service) -> APIRouter:
             tab=tab,
             expires=store.expiry(record),
             is_newest=store.never_expiring(record.stream, record.arch) == record.name,
+            standing=StreamStandings(view).of(record),
+            channels=described_channels(view),
+            may_decide=service.decisions.may_decide(caller, record.stream),
             mode_of=_mode_of,
             kind_of=kind_name,
             **values,

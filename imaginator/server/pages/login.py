@@ -4,10 +4,9 @@ from fastapi import APIRouter, Request, Response
 
 from imaginator.server.access.guard import COOKIE
 from imaginator.server.access.tokens import TokenFileError, Tokens
-from imaginator.server.faults import BusyError
-from imaginator.server.pages.addresses import Form, local, see
+from imaginator.server.errors import BusyError
 from imaginator.server.pages.failures import PageRoute
-from imaginator.server.pages.rendering import render
+from imaginator.server.pages.rendering import Form, local, render, see
 
 _COOKIE_SECONDS = 30 * 86400
 

@@ -2,31 +2,31 @@
 
 from fastapi import APIRouter, Request, Response
 
+from imaginator.audit.package_index import PackageIndex
+from imaginator.audit.package_search import find_package
 from imaginator.errors import StoreError, UsageError
-from imaginator.image.package_search import Match, find_package
 from imaginator.server.pages.failures import PageRoute
 from imaginator.server.pages.rendering import paged, render
 from imaginator.server.service import Service
-from imaginator.store.remembered import RememberedRecords
 
 
 def routes(service: Service) -> APIRouter:
-    router, store = APIRouter(route_class=PageRoute), service.store
-    records = RememberedRecords(store)
+    router = APIRouter(route_class=PageRoute)
 
     @router.get("/packages")
     def search_page(
         request: Request, name: str = "", below: str = "", older: bool = False, page: int = 1
     ) -> Response:
         name, below = name.strip(), below.strip()
-        matches: list[Match] = []
         damage: list[StoreError] = []
-        refusal = None
+        search = refusal = None
         try:
             if name:
-                matches = find_package(records.all(damage.append), store.tree, name, below or None)
+                with PackageIndex(service.store, service.site.cache) as index:
+                    search = find_package(index, name, below or None, damage.append)
         except UsageError as error:
             refusal = error
+        matches = search.matches if search else []
         shown = [match for match in matches if older or match.newest]
         return render(
             request,
@@ -36,6 +36,7 @@ def routes(service: Service) -> APIRouter:
             rows=paged(shown, page),
             images=len({match.image for match in shown}),
             left_out=len({match.image for match in matches if not (older or match.newest)}),
+            search=search,
             refusal=refusal,
             damage=damage,
         )

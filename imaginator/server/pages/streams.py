@@ -1,25 +1,56 @@
-"""The front page with all streams, and each stream's own."""
+"""The front page with all streams, and each stream's own with its charts."""
 
 import itertools
+import math
 from collections import Counter
-from typing import Literal
+from collections.abc import Callable, Sequence
+from datetime import datetime
+from typing import Literal, NamedTuple
 
 from fastapi import APIRouter, Request, Response
 
-from imaginator.build.events import Status
-from imaginator.manifest.names import closest, did_you_mean, quoted
+from imaginator.engine.progress.events import Status
+from imaginator.manifest.names import closest, did_you_mean
+from imaginator.quoting import quoted
 from imaginator.server.access.guard import Asker
 from imaginator.server.api.control import status_of
-from imaginator.server.faults import NotFoundError
-from imaginator.server.overview import Condition
-from imaginator.server.pages.addresses import address, is_web_address
+from imaginator.server.errors import NotFoundError
 from imaginator.server.pages.failures import PageRoute
 from imaginator.server.pages.graph import Drawing
-from imaginator.server.pages.plots import Sample, plot_bytes, plot_seconds
-from imaginator.server.pages.rendering import render
+from imaginator.server.pages.rendering import address, is_web_address, render
 from imaginator.server.service import Service
+from imaginator.server.status.overview import Condition
+from imaginator.store.journals.descriptions import StreamStandings, described_channels
+from imaginator.units import format_duration, format_size
 
 _REMEMBERED = 50
+_LEFT, _RIGHT, _TOP, _BOTTOM = 70, 590, 12, 142
+_FEWEST_SLOTS = 8
+_ROUND_SECONDS = (1, 2, 4, 10, 20, 30, 60, 120, 240, 600, 1200, 1800, 3600, 7200)
+
+
+class Sample(NamedTuple):
+    value: float
+    moment: datetime | float
+    state: str
+    link: str
+
+
+class Point(NamedTuple):
+    sample: Sample
+    text: str
+    x: float
+    y: float
+
+
+class Plot(NamedTuple):
+    points: list[Point]
+    ticks: list[tuple[str, float]]
+    """Each with its height."""
+    slot: float
+    left: int = _LEFT
+    right: int = _RIGHT
+    bottom: int = _BOTTOM
 
 
 def routes(service: Service) -> APIRouter:
@@ -63,6 +94,7 @@ def routes(service: Service) -> APIRouter:
             for it in reversed(records)
             if it.variant == records[0].variant
         ]
+        view = service.store.view(name)
         is_buildable = service.loader.survey.project.has_stream(name)
         return render(
             request,
@@ -71,6 +103,8 @@ def routes(service: Service) -> APIRouter:
             children=[it for it in streams.values() if it.parent == name],
             outcomes=outcomes,
             records=records,
+            standings=StreamStandings(view),
+            channels=described_channels(view),
             times=plot_seconds(times),
             sizes=plot_bytes(sizes),
             is_buildable=is_buildable,
@@ -78,3 +112,28 @@ def routes(service: Service) -> APIRouter:
         )
 
     return router
+
+
+def plot_seconds(samples: Sequence[Sample]) -> Plot:
+    most = max((sample.value for sample in samples), default=0)
+    ceiling = next((it for it in _ROUND_SECONDS if it >= most), math.ceil(most / 7200) * 7200)
+    return _plot(samples, ceiling, format_duration)
+
+
+def plot_bytes(samples: Sequence[Sample]) -> Plot:
+    most = max([10, *(sample.value for sample in samples)])
+    power = 10 ** math.floor(math.log10(most))
+    ceiling = next(it * power for it in (1, 1.2, 1.6, 2, 3, 4, 5, 6, 8, 10) if it * power >= most)
+    return _plot(samples, ceiling, lambda size: format_size(round(size)))
+
+
+def _plot(samples: Sequence[Sample], ceiling: float, word: Callable[[float], str]) -> Plot:
+    def height(value: float) -> float:
+        return round(_BOTTOM - (_BOTTOM - _TOP) * value / ceiling, 1)
+
+    slot = (_RIGHT - _LEFT) / max(len(samples), _FEWEST_SLOTS)
+    points = [
+        Point(sample, word(sample.value), round(_LEFT + (number + 0.5) * slot, 1), height(sample.value))
+        for number, sample in enumerate(samples)
+    ]
+    return Plot(points, [(word(it), height(it)) for it in (0, ceiling / 2, ceiling)], round(slot, 1))

@@ -52,6 +52,8 @@ def utc(moment: datetime | float) -> str:
 
 def relative(moment: datetime | float) -> str:
     """To the minute, so that a page which refreshes itself does not flicker."""
+    if not _seconds(moment):
+        return "never"
     ahead = _seconds(moment) - time.time()
     if abs(ahead) < 60:
         return "within a minute" if ahead > 1 else "just now"

@@ -9,8 +9,8 @@ from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
-from imaginator.build import events
-from imaginator.build.wire import decode_event
+from imaginator.engine.progress import events
+from imaginator.engine.progress.event_json import decode_event
 from imaginator.server.pages.text import as_on_a_terminal
 from imaginator.server.queue.logs import Logs
 
@@ -20,7 +20,7 @@ _KEPT_TRANSCRIPTS = 8
 
 
 @dataclass
-class Step:
+class StepTranscript:
     name: str
     reason: str = ""
     state: str = "running"
@@ -37,7 +37,7 @@ class Part:
     label: str
     state: str = "queued"
     reason: str = ""
-    steps: list[Step] = field(default_factory=list)
+    steps: list[StepTranscript] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
     result: events.StreamFinished | None = None
 
@@ -48,11 +48,11 @@ class Part:
         lines = list(map(as_on_a_terminal, failure.output)) if failure else []
         return [] if self.steps and list(self.steps[-1].lines)[-len(lines) :] == lines else lines
 
-    def step(self, name: str) -> Step:
+    def step(self, name: str) -> StepTranscript:
         """The one that runs, or else a new one."""
         if not self.steps or (self.steps[-1].name, self.steps[-1].state) != (name, "running"):
             self.end_step("stopped")
-            self.steps.append(Step(name))
+            self.steps.append(StepTranscript(name))
         return self.steps[-1]
 
     def end_step(self, state: str) -> None:
@@ -87,9 +87,9 @@ class Transcript:
                 step = self._part(label).step(name)
                 step.lines.append(as_on_a_terminal(line))
                 step.line_count += 1
-            case events.StepFinished(label, name, seconds, reused):
+            case events.StepFinished(label, name, seconds, reused, replayed):
                 step = self._part(label).step(name)
-                step.state, step.seconds = "cached" if reused else "ran", seconds
+                step.state, step.seconds = "replayed" if replayed else "cached" if reused else "ran", seconds
             case events.StreamFinished(label) as result:
                 part = self._part(label)
                 part.end_step("failed" if result.failure else "stopped")

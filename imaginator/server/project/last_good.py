@@ -6,8 +6,8 @@ from typing import NamedTuple
 from pydantic import ConfigDict, Field
 
 from imaginator.errors import Problem, UsageError
-from imaginator.manifest.project import Earlier, Project
-from imaginator.manifest.secrets import Secrets
+from imaginator.manifest.project.project import Earlier, Project
+from imaginator.manifest.project.secrets import Secrets
 from imaginator.memo import memo_in
 from imaginator.server.builds import Value
 from imaginator.server.options import Site

@@ -1,21 +1,113 @@
-"""Keeps the server's view of its project up to date."""
+"""Keeps the server's view of its project up to date: its streams, which are broken, and what was good."""
 
 import os
 import threading
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from datetime import datetime
+from typing import NamedTuple
 
 from imaginator.deadline import Deadline
+from imaginator.engine.cache.freshness import Freshness
+from imaginator.engine.cache.keys import key_of
+from imaginator.engine.execution.commands import Commands
+from imaginator.engine.graph.graph import Graph, automatic_streams, resolve_graph
+from imaginator.engine.graph.node import Node
+from imaginator.engine.repositories.finder import RepositoryFinder
+from imaginator.engine.request import Request
+from imaginator.engine.steps.recipe import recipe_for, steps_of
 from imaginator.errors import CancelledError, ImaginatorError, InvalidProjectError, Problem
-from imaginator.manifest.project import Project
-from imaginator.manifest.secrets import Secrets
-from imaginator.manifest.variables_file import read_secrets
+from imaginator.manifest.model import Bootstrap, Manifest
+from imaginator.manifest.project.project import Project
+from imaginator.manifest.project.secrets import Secrets, read_secrets
 from imaginator.server.builds import now
 from imaginator.server.history import History
 from imaginator.server.options import Site
-from imaginator.server.project.last_good import LastGood, open_project
-from imaginator.server.project.survey import survey
+from imaginator.server.project.last_good import LastGood, errors_among, open_project
 from imaginator.store.store import Store
+
+
+class Defined(NamedTuple):
+    parent: str | None = None
+    is_bootstrap: bool = False
+    is_automatic: bool = False
+    fingerprint: str = ""
+    """Empty if it cannot be built."""
+    errors: tuple[Problem, ...] = ()
+    """Of its chain as that is now. With a fingerprint too, it is built as it last was good."""
+    copies_from: tuple[str, ...] = ()
+
+
+class ProjectSurvey(NamedTuple):
+    project: Project
+    streams: Mapping[str, Defined]
+    problems: tuple[Problem, ...]
+    last_good: LastGood
+
+    @property
+    def held(self) -> tuple[str, ...]:
+        return tuple(name for name, stream in self.streams.items() if stream.errors)
+
+
+def _survey(
+    site: Site, secrets: Secrets, store: Store, last_good: LastGood, deadline: Deadline
+) -> ProjectSurvey:
+    """Raises if the settings are broken and have never been good."""
+    project, stand_in_errors = open_project(site, secrets, last_good)
+    project.check_settings()
+    names = tuple(
+        dict.fromkeys([*project.stream_names(), *filter(project.has_stream, project.settings.auto_rebuild)])
+    )
+    graph = resolve_graph(project, Request(names), store)
+    problems = tuple(dict.fromkeys([*stand_in_errors, *project.discovery_problems(), *graph.problems]))
+    broken = {} if graph.is_valid else _errors_by_stream(project, names, store, deadline)
+    last_good = _improved(last_good, project, graph, broken)
+    if broken:
+        project = open_project(site, secrets, last_good, broken).project
+        hopeless = _errors_by_stream(project, broken, store, deadline)
+        graph = resolve_graph(project, Request(tuple(name for name in names if name not in hopeless)), store)
+    automatic = set(automatic_streams(project) if names else ())
+    streams = {name: Defined(None, project.is_bootstrap(name), name in automatic) for name in names}
+    for node, fingerprint in fingerprints(graph.nodes, project, deadline).items():
+        if node.is_requested or node.name not in streams:
+            known = streams.get(node.name, Defined())
+            streams[node.name] = known._replace(
+                parent=node.parent.name if node.parent else None,
+                fingerprint=fingerprint,
+                copies_from=tuple(dict.fromkeys(donor.name for donor in node.donors)),
+            )
+    for name, errors in broken.items():
+        streams[name] = streams[name]._replace(errors=errors)
+    return ProjectSurvey(project, streams, problems, last_good)
+
+
+def _errors_by_stream(
+    project: Project, names: Iterable[str], store: Store, deadline: Deadline
+) -> dict[str, tuple[Problem, ...]]:
+    graphs = ((name, resolve_graph(project, Request((name,)), store)) for name in deadline.checked(names))
+    return {name: errors_among(graph.problems) for name, graph in graphs if not graph.is_valid}
+
+
+def _improved(old: LastGood, project: Project, graph: Graph, broken: Mapping[str, object]) -> LastGood:
+    good = [node for node in graph.nodes if node.is_requested and node.name not in broken]
+    commits = {node.name: commit for node in good if (commit := _commit_of(node, project))}
+    definitions = {
+        node.name: dict(project.load(node.name).definition)
+        for node in good
+        if isinstance(node.stream, Bootstrap)
+    }
+    return LastGood(
+        commit=project.repository.commit if project.repository else "",
+        settings=dict(project.settings_contents),
+        commits={name: commit for name, commit in old.commits.items() if name in broken} | commits,
+        definitions={name: files for name, files in old.definitions.items() if name in broken} | definitions,
+    )
+
+
+def _commit_of(node: Node, project: Project) -> str:
+    if isinstance(node.stream, Bootstrap):
+        return ""
+    origin = node.stream.origin or project.work_trees.origin(node.stream.directory, node.paths)
+    return origin.commit if origin and not origin.dirty else ""
 
 
 class Loader:
@@ -48,7 +140,7 @@ class Loader:
         return {problem.location.path if problem.location else "": str(problem) for problem in errors}
 
     def _adopt(self, last_good: LastGood) -> None:
-        self.survey = survey(self._site, self.secrets, self._store, last_good, self._deadline)
+        self.survey = _survey(self._site, self.secrets, self._store, last_good, self._deadline)
         self.loaded: datetime = now()
         if self.survey.last_good != last_good:
             self._history.set_note(self._note, self.survey.last_good.model_dump_json())
@@ -70,3 +162,29 @@ def _problems_of(fault: ImaginatorError | OSError) -> tuple[Problem, ...]:
         if isinstance(error, InvalidProjectError)
         else (Problem(None, error.message, error.hint),)
     )
+
+
+def fingerprints(nodes: Iterable[Node], project: Project, deadline: Deadline) -> dict[Node, str]:
+    """`nodes` come parents first. One changes with the files of its stream, or of any stream above it."""
+    found: dict[Node, str] = {}
+    for node in nodes:
+        parent = node.parent and found[node.parent]
+        own = node.image.name if node.image else _inputs_of(node, project, deadline)
+        stream = node.stream
+        if node.donors and isinstance(stream, Manifest):
+            own = [own, [found[donor] for donor in node.donors], [(it.path, it.to) for it in stream.copies]]
+        found[node] = key_of(
+            [parent, own, node.variables, node.pins, stream.metadata, stream.mtime_filter_lines]
+        )
+    return found
+
+
+def _inputs_of(node: Node, project: Project, deadline: Deadline) -> object:
+    repositories = RepositoryFinder(Commands(node.packager, {}, ()), node.pins, Freshness(0, 0))
+    try:
+        steps = steps_of(recipe_for(node, repositories, project, deadline))
+        return [*(step.inputs() for step in steps), *filter(None, (step.build_files() for step in steps))]
+    except CancelledError:
+        raise
+    except (ImaginatorError, OSError) as error:
+        return str(error)  # The build will report it.

@@ -1,9 +1,14 @@
-"""What the server tells the process of one build."""
+"""What the service tells the queue, and the process of one build."""
 
-from imaginator.build.request import Request
-from imaginator.server.builds import Build, Cause, Value
+from collections.abc import Callable
+from typing import NamedTuple
+
+from imaginator.engine.request import Request
+from imaginator.server.builds import Build, Cause, Outcome, Value
 from imaginator.server.options import Site
 from imaginator.server.project.last_good import LastGood
+
+TRIAL_LIFETIME = 7 * 86400.0
 
 
 class Assignment(Value):
@@ -25,17 +30,26 @@ class Assignment(Value):
 
 
 def request_of(build: Build) -> Request:
-    wish = build.wish
+    request = build.wish
     return Request(
-        wish.streams,
-        wish.variables,
-        wish.max_source_age,
-        wish.timeout,
-        use_cache=not wish.no_cache,
-        source_date_epoch=wish.source_date_epoch,
-        arch=wish.arch,
-        ref=wish.ref,
-        expires_in=wish.expires_in,
+        request.streams,
+        request.variables,
+        request.max_source_age,
+        request.timeout,
+        use_cache=not request.no_cache,
+        source_date_epoch=request.source_date_epoch,
+        arch=request.arch,
+        ref=request.ref,
+        expires_in=request.expires_in,
         skip_invalid=build.cause is not Cause.REQUEST,
         trusted=build.trusted,
+        trial=request.trial if build.cause is Cause.REQUEST else False,
+        trials_expire_in=TRIAL_LIFETIME,
     )
+
+
+class Hooks(NamedTuple):
+    assign: Callable[[Build], Assignment]
+    on_outcome: Callable[[Outcome], None]
+    on_change: Callable[[Build], None]
+    mask: Callable[[str], str]

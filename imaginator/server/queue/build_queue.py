@@ -1,26 +1,150 @@
 """The builds that wait and those that run. Each change is in the history before anybody is told of it."""
 
 import contextlib
+import json
 import logging
 import threading
 import traceback
-from collections.abc import Collection
+from collections import Counter
+from collections.abc import Collection, Mapping
 from typing import Any, NamedTuple
 
+from imaginator.engine.progress import events
+from imaginator.engine.progress.event_json import decode_event
+from imaginator.engine.request import DEFAULT_MAX_SOURCE_AGE
 from imaginator.errors import BuildError, CancelledError, ImaginatorError
-from imaginator.server.builds import Build, Cause, Outcome, Remark, State, now
-from imaginator.server.faults import BusyError, NotFoundError
+from imaginator.server.build_process import BuildProcess
+from imaginator.server.builds import Build, BuildState, Cause, Outcome, Remark, now
+from imaginator.server.errors import BusyError, NotFoundError
 from imaginator.server.history import History
-from imaginator.server.options import Options
-from imaginator.server.queue.attempt import Attempt
-from imaginator.server.queue.hooks import Hooks
-from imaginator.server.queue.logs import Logs
+from imaginator.server.options import ServerOptions
+from imaginator.server.queue.assignment import Hooks
+from imaginator.server.queue.logs import Logs, notice
 from imaginator.store.store import Store
 
 MAX_ATTEMPTS = 3
 """A build that takes the machine down must not do so at every start."""
 MAX_SHARERS = 1000
 _LOG = logging.getLogger(__name__)
+
+
+class Attempt:
+    """One run of a build: its process, its log, and what has happened in it so far."""
+
+    def __init__(self, build: Build, store: Store, logs: Logs, hooks: Hooks) -> None:
+        self.outcomes: list[Outcome] = []
+        self.working: frozenset[str] = frozenset()
+        self.is_stopped = False
+        self._build, self._store, self._logs, self._hooks = build, store, logs, hooks
+        self._labels: frozenset[str] = frozenset()
+        """Those that have no outcome yet."""
+        self._failed: set[str] = set()
+        self._process: BuildProcess | None = None
+        self._error: Remark | None = None
+
+    @property
+    def waiting(self) -> frozenset[str]:
+        """The streams that have no outcome yet."""
+        return frozenset(map(_stream_of, self._labels))
+
+    def run(self) -> dict[str, Any]:
+        """Returns the fields of the build that its end sets. Nothing that goes wrong is raised."""
+        try:
+            status = self._follow()
+        except Exception as error:
+            is_bug = not isinstance(error, ImaginatorError | OSError)
+            cause = self._hooks.mask(traceback.format_exc() if is_bug else str(error))
+            status = BuildError.exit_status
+            self._error = Remark(message=f"the server cannot go on with it: {cause}")
+        if self.is_stopped and status:
+            state, status, self._error = BuildState.CANCELLED, CancelledError.exit_status, None
+        else:
+            state = BuildState.FAILED if status else BuildState.SUCCEEDED
+        # One stream's failure must not pass for the reason why the others were never built or pushed.
+        is_explained = status == BuildError.exit_status and self._failed and not self._labels
+        if state is BuildState.FAILED and not self._error and not is_explained:
+            how = f"was ended by signal {-status}" if status < 0 else f"ended with status {status}"
+            self._error = Remark(message=f"the build's process {how}", hint="see the server's own output")
+        return {
+            "state": state,
+            "finished": now(),
+            "exit_status": status if status >= 0 else BuildError.exit_status,
+            "error": self._error,
+            "tally": dict(Counter(outcome.status for outcome in self.outcomes)),
+        }
+
+    def stop(self) -> None:
+        self.is_stopped = True
+        if self._process:
+            self._process.stop()
+
+    def _follow(self) -> int:
+        assignment = self._hooks.assign(self._build)
+        with contextlib.closing(self._logs.writer(self._build.id)) as log:
+            if self._build.attempts > 1:
+                log.write(notice("the server was restarted, so the build starts again"))
+            self._process = BuildProcess("imaginator.server.queue.child")
+            try:
+                if self.is_stopped:
+                    self._process.stop()
+                output = self._process.ask(assignment.model_dump_json().encode() + b"\n")
+                for fields in (json.loads(line) for line in output if line.endswith(b"\n")):
+                    if outcome := self._take(fields):
+                        self.outcomes.append(outcome)
+                        self._hooks.on_outcome(outcome)
+                    log.write(fields)
+                self._process.wait()  # Closing its input now would interrupt it as it exits.
+            finally:
+                status = self._process.close()
+        return status
+
+    def _take(self, fields: Mapping[str, Any]) -> Outcome | None:
+        if fields["event"] == "error":
+            self._error = Remark(message=fields["message"], hint=fields["hint"])
+        match decode_event(fields):
+            case events.RunStarted(labels):
+                self._labels = frozenset(labels)
+            case events.StreamStarted(label):
+                self.working |= {_stream_of(label)}
+            case events.StreamFinished(label) as result:
+                self._labels -= {label}
+                self._failed |= {_stream_of(label)} if result.failure else set()
+                self.working -= {_stream_of(label)}
+                return self._outcome(result)
+        return None
+
+    def _outcome(self, result: events.StreamFinished) -> Outcome:
+        size, failure = None, result.failure
+        if result.image and result.status is not events.Status.CURRENT:
+            with contextlib.suppress(ImaginatorError):
+                size = self._store.find(result.image).root.size
+        message = failure and (f"{failure.step}: {failure.message}" if failure.step else failure.message)
+        return Outcome(
+            stream=_stream_of(result.stream),
+            label=result.stream,
+            build=self._build.id,
+            status=result.status,
+            finished=now(),
+            seconds=result.seconds,
+            requested=result.requested,
+            is_plain=self._is_telling(result),
+            image=result.image,
+            size=size,
+            package_changes=tuple(map(str, result.package_changes)),
+            error=Remark(message=message, hint=failure.hint) if failure and message else None,
+        )
+
+    def _is_telling(self, result: events.StreamFinished) -> bool:
+        """A success is no recovery if it takes old packages for fresh, or is only one variant's."""
+        request, stream = self._build.wish, _stream_of(result.stream)
+        if not request.is_plain or result.failure:
+            return request.is_plain
+        is_whole = stream not in self._failed and stream not in self.waiting
+        return is_whole and request.max_source_age <= DEFAULT_MAX_SOURCE_AGE
+
+
+def _stream_of(label: str) -> str:
+    return label.partition("[")[0]
 
 
 class Activity(NamedTuple):
@@ -38,7 +162,9 @@ class _Entry:
 
 
 class BuildQueue:
-    def __init__(self, history: History, logs: Logs, store: Store, options: Options, hooks: Hooks) -> None:
+    def __init__(
+        self, history: History, logs: Logs, store: Store, options: ServerOptions, hooks: Hooks
+    ) -> None:
         self._history, self._logs, self._store = history, logs, store
         self._options, self._hooks = options, hooks
         self._changed = threading.Condition()
@@ -53,9 +179,9 @@ class BuildQueue:
             for entry in list(self._entries.values()):
                 if entry.build.attempts >= MAX_ATTEMPTS:
                     error = Remark(message=f"the server died {MAX_ATTEMPTS} times while this build ran")
-                    self._end(entry, State.FAILED, BuildError.exit_status, error)
-                elif entry.build.state is State.RUNNING:
-                    self._update(entry, state=State.QUEUED)
+                    self._end(entry, BuildState.FAILED, BuildError.exit_status, error)
+                elif entry.build.state is BuildState.RUNNING:
+                    self._update(entry, state=BuildState.QUEUED)
         for thread in self._threads:
             thread.start()
 
@@ -79,7 +205,7 @@ class BuildQueue:
             for entry in self._entries.values():
                 if entry.key == key and not entry.is_cancelled and len(entry.build.users) < MAX_SHARERS:
                     return self._update(entry, users=(*entry.build.users, *draft.users)), True
-            waiting = sum(entry.build.state is State.QUEUED for entry in self._entries.values())
+            waiting = sum(entry.build.state is BuildState.QUEUED for entry in self._entries.values())
             # Requests cannot crowd out the security updates.
             if draft.cause is Cause.REQUEST and waiting >= self._options.queue_limit:
                 raise BusyError(f"the queue is full: {waiting} builds are waiting", "try again later")
@@ -97,7 +223,7 @@ class BuildQueue:
                 if entry.attempt:
                     entry.attempt.stop()
                 else:
-                    self._end(entry, State.CANCELLED, CancelledError.exit_status)
+                    self._end(entry, BuildState.CANCELLED, CancelledError.exit_status)
             return self.build(number)
 
     def withdraw(self, number: int, user: str) -> Build:
@@ -143,8 +269,8 @@ class BuildQueue:
             entry, attempt = taken
             ending = attempt.run()
             with self._changed:
-                if ending["state"] is State.CANCELLED and not entry.is_cancelled:
-                    self._update(entry, state=State.QUEUED, attempts=min(entry.build.attempts, 1))
+                if ending["state"] is BuildState.CANCELLED and not entry.is_cancelled:
+                    self._update(entry, state=BuildState.QUEUED, attempts=min(entry.build.attempts, 1))
                 else:
                     self._update(entry, **ending)
                 self._tidy(entry.build.id)
@@ -161,18 +287,18 @@ class BuildQueue:
     def _take(self, causes: Collection[Cause]) -> tuple[_Entry, Attempt] | None:
         with self._changed:
             while not self._is_closing:
-                queued = (entry for entry in self._entries.values() if entry.build.state is State.QUEUED)
+                queued = (entry for entry in self._entries.values() if entry.build.state is BuildState.QUEUED)
                 waiting = [entry for entry in queued if entry.build.cause in causes]
                 if entry := min(waiting, key=lambda it: it.build.cause is not Cause.CYCLE, default=None):
                     build = self._update(
-                        entry, state=State.RUNNING, started=now(), attempts=entry.build.attempts + 1
+                        entry, state=BuildState.RUNNING, started=now(), attempts=entry.build.attempts + 1
                     )
                     entry.attempt = Attempt(build, self._store, self._logs, self._hooks)
                     return entry, entry.attempt
                 self._changed.wait()
         return None
 
-    def _end(self, entry: _Entry, state: State, exit_status: int, error: Remark | None = None) -> None:
+    def _end(self, entry: _Entry, state: BuildState, exit_status: int, error: Remark | None = None) -> None:
         self._update(entry, state=state, finished=now(), exit_status=exit_status, error=error)
 
     def _update(self, entry: _Entry, **changes: Any) -> Build:

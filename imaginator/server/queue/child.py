@@ -1,39 +1,28 @@
-"""The process of one build. It reads an `Assignment`, and writes events as JSON lines.
-
-A process of its own lets a build enter a user namespace, keeps its work off the server's interpreter
-lock, and lets the server outlive whatever happens to it.
-"""
+"""The process of one build. It reads an `Assignment`, and writes events as JSON lines."""
 
 import contextlib
-import fcntl
-import os
-import select
-import signal
 import sys
 import threading
 import traceback
-from collections.abc import Iterator, Mapping, Sequence
-from types import FrameType
+from collections.abc import Iterator, Mapping
 from typing import Any, BinaryIO
 
-from imaginator.build.events import Event, ProblemFound, RunFinished
-from imaginator.build.executors import Executor, LocalExecutor
-from imaginator.build.request import Request
-from imaginator.build.run import build, records_to_release
-from imaginator.build.selection import automatic_streams
-from imaginator.build.wire import encode_event
-from imaginator.build.workshop import Workshop
 from imaginator.deadline import Deadline
+from imaginator.engine.execution.stream_build import Executor
+from imaginator.engine.graph.graph import automatic_streams
+from imaginator.engine.progress.event_json import encode_event
+from imaginator.engine.progress.events import Event, ProblemFound, RunFinished
+from imaginator.engine.request import DEFAULT_MAX_SOURCE_AGE, Request
+from imaginator.engine.run import build, records_to_release
 from imaginator.errors import BuildError, CancelledError, ImaginatorError, InvalidProjectError
-from imaginator.image.record import Record
-from imaginator.manifest.project import Project
-from imaginator.manifest.secrets import Secrets
+from imaginator.manifest.project.project import Project
+from imaginator.manifest.project.secrets import Secrets
+from imaginator.progress import Advanced, Notice
+from imaginator.server.build_process import end_with_parent, pipes_to_parent
 from imaginator.server.builds import Cause
 from imaginator.server.project.last_good import open_project
 from imaginator.server.queue.assignment import Assignment, request_of
 from imaginator.server.queue.logs import json_line, notice
-from imaginator.server.queue.shielding import ShieldingExecutor, ordinary
-from imaginator.store.progress import Advanced, Notice
 from imaginator.store.store import Store
 
 
@@ -71,63 +60,57 @@ class _Work:
             request = request._replace(streams=automatic_streams(project))
         with Store(site.store) as store:
             with contextlib.ExitStack() as held:
-                executor = self._executor(project, store, request, held)
-                finished = build(project, store, site.cache, request, self._report, self._deadline, executor)
+                executor = self._executor(project, store, held)
+                shielded = dict.fromkeys(
+                    assignment.build.shielded, _ordinary(request, assignment.cycle_lifetime)
+                )
+                finished = build(
+                    project, store, site.cache, request, self._report, self._deadline, executor, shielded
+                )
             faults = list(self._deliver(finished, project, store))
         if faults:
             self._send_error(ImaginatorError("; ".join(fault.message for fault in faults), faults[0].hint))
         return 0 if finished.succeeded and not faults else BuildError.exit_status
 
-    def _executor(
-        self, project: Project, store: Store, request: Request, held: contextlib.ExitStack
-    ) -> Executor:
-        assignment = self._assignment
-        executor: Executor = LocalExecutor()
-        if assignment.broker is not None:
-            from imaginator.server.workers.executor import CeleryExecutor
+    def _executor(self, project: Project, store: Store, held: contextlib.ExitStack) -> Executor | None:
+        broker = self._assignment.broker
+        if broker is None:
+            return None
+        from imaginator.server.workers.executor import CeleryExecutor
 
-            executor = held.enter_context(CeleryExecutor(assignment.broker, assignment.push[0]))
-        if not assignment.build.shielded:
-            return executor
-        terms = ordinary(request, assignment.cycle_lifetime)
-        workshop = Workshop(project, store, assignment.site.cache, terms, self._report)
-        held.callback(workshop.close)
-        return ShieldingExecutor(executor, assignment.build.shielded, workshop)
+        return held.enter_context(CeleryExecutor(broker, self._assignment.push[0], project, store))
 
     def _deliver(self, finished: RunFinished, project: Project, store: Store) -> Iterator[ImaginatorError]:
         """Current images too, which finishes what an earlier build could not."""
-        records = records_to_release(finished, store)
-        if records and self._assignment.push:
-            yield from self._push(records, store)
-        if records and self._assignment.publish and self._assignment.build.wish.is_plain:
-            yield from self._publish(records, project, store)
+        assignment, records = self._assignment, records_to_release(finished, store)
+        publishes = assignment.publish and assignment.build.wish.is_plain
+        if not records or not (assignment.push or publishes):
+            return
+        from imaginator.publish.automatic import push_then_publish
+        from imaginator.publish.request import ReleaseStatus
+        from imaginator.store.remotes.transfer import Transfer
 
-    def _push(self, records: Sequence[Record], store: Store) -> Iterator[ImaginatorError]:
-        from imaginator.store import remotes
+        def pushed(transfer: Transfer) -> None:
+            for name in transfer.copied:
+                self._tell(f"pushed {name} to {transfer.remote}")
 
-        try:
-            targets = [remotes.open_remote(url) for url in self._assignment.push]
-            for transfer in remotes.push(store, targets, records, self._progress, self._deadline):
-                for name in transfer.copied:
-                    self._tell(f"pushed {name} to {transfer.remote}")
-        except ImaginatorError as error:
-            yield error
-
-    def _publish(
-        self, records: Sequence[Record], project: Project, store: Store
-    ) -> Iterator[ImaginatorError]:
-        from imaginator.publish.automatic import publish_to_own_targets
-        from imaginator.publish.order import Status
-
-        cache = self._assignment.site.cache
-        published = publish_to_own_targets(
-            store, records, project, cache, self._progress, self._deadline, request_had_ref=False
+        push_error, (releases, failures) = push_then_publish(
+            store,
+            project,
+            assignment.site.cache,
+            self._progress,
+            self._deadline,
+            to_push=records,
+            urls=assignment.push,
+            to_publish=records if publishes else (),
+            request_had_ref=False,
+            pushed=pushed,
         )
-        for target, release in published.releases:
-            if release.status is Status.PUBLISHED:
+        for target, release in releases:
+            if release.status is ReleaseStatus.PUBLISHED:
                 self._tell(f"published {', '.join(release.names)} to {target}")
-        for failure in published.errors:
-            yield ImaginatorError(f"{failure.where}: {failure.message}", failure.hint)
+        yield from [push_error] if push_error else []
+        yield from (ImaginatorError(f"{each.where}: {each.message}", each.hint) for each in failures)
 
     def _report(self, event: Event) -> None:
         self._send(encode_event(event))
@@ -152,33 +135,26 @@ class _Work:
             self._output.flush()
 
 
-def _interrupt(number: int, frame: FrameType | None) -> None:
-    for each in (signal.SIGTERM, signal.SIGIO):
-        signal.signal(each, lambda number, frame: None)
-    raise KeyboardInterrupt
-
-
-def _end_with(pipe: int) -> None:
-    """However the server ends, the pipe closes. A watching thread would rule out a user namespace."""
-    for number in (signal.SIGTERM, signal.SIGIO):
-        signal.signal(number, _interrupt)
-    fcntl.fcntl(pipe, fcntl.F_SETOWN, os.getpid())
-    fcntl.fcntl(pipe, fcntl.F_SETFL, os.O_ASYNC)
-    if select.select([pipe], [], [], 0)[0]:
-        raise KeyboardInterrupt
-
-
 def main() -> int:
-    # Nothing that the build starts may read or write the server's pipes.
-    with open(os.dup(0), "rb") as orders, open(os.dup(1), "wb") as output:
-        os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
-        os.dup2(2, 1)
+    with pipes_to_parent() as (orders, output):
         line = orders.readline()
         try:
-            _end_with(orders.fileno())
+            end_with_parent(orders.fileno())
             return _Work(Assignment.model_validate_json(line), output).run()
         except KeyboardInterrupt:
             return CancelledError.exit_status
+
+
+def _ordinary(request: Request, cycle_lifetime: float) -> Request:
+    """It does no more to a stream than a request without options, or a cycle, would."""
+    return request._replace(
+        max_source_age=max(request.max_source_age, DEFAULT_MAX_SOURCE_AGE),
+        use_cache=True,
+        timeout=None,
+        trial=None,
+        source_date_epoch=None,
+        expires_in=None if request.expires_in is None else cycle_lifetime,
+    )
 
 
 if __name__ == "__main__":

@@ -7,7 +7,7 @@ from collections.abc import Collection, Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
-from imaginator.build.report import MAX_LOG_BYTES
+from imaginator.engine.progress.build_log import MAX_LOG_BYTES
 
 _CHUNK = 1 << 18
 

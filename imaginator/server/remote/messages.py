@@ -1,12 +1,12 @@
 """The bodies of the remote's requests and answers."""
 
-from typing import Annotated
+from typing import Annotated, Any
 
 from pydantic import BaseModel, Field
 
 from imaginator.store.expiry import LATEST_TIME
 from imaginator.store.records import MAX_RECORD_SIZE
-from imaginator.store.remotes.http import MAX_DIGESTS
+from imaginator.store.remotes.backends.http import MAX_DIGESTS
 
 HEX_DIGEST = "^[0-9a-f]{64}$"
 MAX_STREAM_LENGTH = 255
@@ -34,6 +34,7 @@ class ExpiryNote(BaseModel):
 class ConfirmationNote(BaseModel):
     inputs: str = Field(max_length=256)
     confirmed: UnixTime
+    evidence: str = Field("", max_length=1 << 19, description="What it takes to confirm it without a cache.")
 
 
 class StoredRecord(BaseModel):
@@ -74,3 +75,15 @@ class NewExpiry(ExpiryNote):
 class NewConfirmation(ConfirmationNote):
     name: ImageName
     id: RecordId
+
+
+class StoredJournal(BaseModel):
+    key: str
+    journal: int = Field(description="It changes whenever the journal does.")
+
+
+class JournalAdditions(BaseModel):
+    stream: str = Field(min_length=1, max_length=MAX_STREAM_LENGTH)
+    number: int = Field(ge=0, description="As listed, or 0 if the stream has no journal.")
+    decisions: list[dict[str, Any]] = Field(max_length=100_000)
+    signatures: dict[HexDigest, str] = Field(max_length=16, description="DSSE envelopes, by the key's id.")

@@ -14,18 +14,18 @@ from fastapi import Path as InPath
 from imaginator.deadline import Deadline
 from imaginator.image.record import Owners
 from imaginator.server.access.guard import Asker
-from imaginator.server.faults import NotFoundError
+from imaginator.server.decisions import Decisions, journal_number
+from imaginator.server.errors import NotFoundError
 from imaginator.server.remote import messages
-from imaginator.server.remote.intake import Intake
-from imaginator.server.remote.uploads import Uploads
+from imaginator.server.remote.intake import Intake, Uploads
+from imaginator.store.errors import trying_to
 from imaginator.store.expiry import DamagedExpiryError, Expiry, read_expiry
-from imaginator.store.faults import trying_to
-from imaginator.store.index import Listing
+from imaginator.store.index import ImageListing
 from imaginator.store.layout import FORMAT_VERSION
-from imaginator.store.local_packs import LocalPacks
 from imaginator.store.names import Stamp
+from imaginator.store.packs.local_packs import LocalPacks
 from imaginator.store.records import read_record_file
-from imaginator.store.remotes.http import KEY, MAX_READ_SIZE, PREFIX
+from imaginator.store.remotes.backends.http import KEY, MAX_READ_SIZE, PREFIX
 from imaginator.store.remotes.listing import record_id
 from imaginator.store.store import Store
 
@@ -39,11 +39,19 @@ class _Bytes(Response):
     media_type = "application/octet-stream"
 
 
-def remote_router(store: Store, builders_of: Callable[[str], Owners], state_directory: Path) -> APIRouter:
+def remote_router(
+    store: Store, builders_of: Callable[[str], Owners], decisions: Decisions, state_directory: Path
+) -> APIRouter:
     """It has its whole prefix already."""
     router = APIRouter(prefix=PREFIX, tags=["remote"])
     _add_reading(router, store)
     _add_writing(router, store, Intake(store, builders_of), state_directory)
+
+    @router.post("/journals", status_code=204)
+    def offer_decisions(caller: Asker, offer: messages.JournalAdditions) -> None:
+        """Channels and revocations are for the stream's owners. After a 412, read the journal again."""
+        decisions.take(caller, offer.stream, offer.number, offer.decisions, offer.signatures)
+
     return router
 
 
@@ -73,12 +81,28 @@ def _add_reading(router: APIRouter, store: Store) -> None:
             return _Bytes(packs.read(digest, length, offset))
         raise NotFoundError(f"there is no pack {digest}")
 
-    @router.get("/records", response_model=list[messages.StoredRecord])
-    def list_records(_: Asker, key: Annotated[str | None, Query(pattern=f"^{KEY}$")] = None) -> Response:
+    @router.get("/records", response_model=list[messages.StoredRecord | messages.StoredJournal])
+    def list_records(
+        _: Asker, key: Annotated[str | None, Query(pattern=f"^{KEY}$")] = None, journals: bool = False
+    ) -> Response:
         """The images of the stream with that key, or of all, each with its expiry and confirmation."""
         with trying_to("read the store"):
             listings = _listings_of(store, key) if key else store.index.oldest_first(None)
-            return _json([row for listing in listings if (row := _described(store, listing))])
+            rows = [row for listing in listings if (row := _described(store, listing))]
+            # After the images, since a revocation is stored before its image.
+            keys = ([key] if key else store.layout.journal_keys()) if journals else []
+            return _json(
+                rows + [{"key": it, "journal": n} for it in keys if (n := journal_number(store, it))]
+            )
+
+    @router.get("/journals/{key}", response_class=_Bytes, responses={200: {"content": _BINARY}})
+    def read_journal(_: Asker, key: Annotated[str, InPath(pattern=f"^{KEY}$")]) -> Response:
+        """A stream's channels, revocations and signatures, byte for byte."""
+        with trying_to("read the store"):
+            encoded = read_record_file(store.layout.journal(key))
+        if encoded is None:
+            raise NotFoundError(f"there is no journal {key}")
+        return _Bytes(encoded)
 
     @router.get("/records/{key}/{stamp}", response_class=_Bytes, responses={200: {"content": _BINARY}})
     def read_record(
@@ -158,15 +182,15 @@ def _add_writing(router: APIRouter, store: Store, intake: Intake, state_director
             intake.take_confirmation(caller, note)
 
 
-def _listings_of(store: Store, key: str) -> Iterator[Listing]:
+def _listings_of(store: Store, key: str) -> Iterator[ImageListing]:
     for path in (store.layout.records / key).glob("*.record"):
         if stamp := Stamp.parse(path.stem):
             yield store.index.listing(key, stamp)
 
 
-def _described(store: Store, listing: Listing) -> dict[str, Any] | None:
+def _described(store: Store, listing: ImageListing) -> dict[str, Any] | None:
     """No record is decoded, so a replica's round stays cheap."""
-    key, stamp, inputs, confirmed = listing
+    key, stamp, inputs, confirmed, evidence = listing
     try:
         with store.layout.record(key, stamp).open("rb", buffering=0) as file:
             identity, size = record_id(file.read(8)), os.fstat(file.fileno()).st_size
@@ -182,7 +206,9 @@ def _described(store: Store, listing: Listing) -> dict[str, Any] | None:
         "id": identity,
         "size": size,
         "expiry": expiry._asdict(),
-        "confirmation": None if inputs is None else {"inputs": inputs, "confirmed": confirmed},
+        "confirmation": None
+        if inputs is None
+        else {"inputs": inputs, "confirmed": confirmed, "evidence": evidence or ""},
     }
 
 

@@ -9,7 +9,7 @@ from urllib.parse import parse_qsl, quote, unquote, urlsplit
 
 from imaginator.errors import ImaginatorError, UsageError
 from imaginator.extras import importing_extra
-from imaginator.manifest.secrets import Secrets
+from imaginator.manifest.project.secrets import Secrets
 
 with importing_extra("workers", "building on workers"):
     import celery

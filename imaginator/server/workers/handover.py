@@ -6,15 +6,17 @@ from collections.abc import Callable, Collection
 from pathlib import Path
 from typing import IO
 
-from imaginator.build.keys import key_of
 from imaginator.deadline import Deadline
+from imaginator.engine.cache.keys import key_of
 from imaginator.errors import ImageNotFoundError, StoreError, UsageError
 from imaginator.image.record import Record
 from imaginator.image.tree import Tree
-from imaginator.store.progress import silent
-from imaginator.store.remotes import Remote, open_remote, push
-from imaginator.store.remotes.backend import Listed
-from imaginator.store.remotes.fetching import Fetcher
+from imaginator.progress import silent
+from imaginator.store.remotes.backends.backend import Listed
+from imaginator.store.remotes.backends.kinds import open_remote
+from imaginator.store.remotes.pull.fetching import Fetcher
+from imaginator.store.remotes.push.pushing import push
+from imaginator.store.remotes.remote import Remote
 from imaginator.store.store import Store
 
 SAME_REMOTE = "the worker's --remote must be the server's first --push"
@@ -47,7 +49,7 @@ def offer(
         finally:
             for left in list(store.images(stream, lambda damage: None)):  # Also those of killed builds.
                 with contextlib.suppress(ImageNotFoundError):
-                    store.delete(left.name)
+                    store.discard(left.name)
 
 
 def accept(store: Store, remote: Remote, draft: Record, deadline: Deadline) -> Tree:

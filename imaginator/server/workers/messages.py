@@ -3,8 +3,8 @@
 import json
 from typing import NamedTuple
 
-from imaginator.build.events import Event, Failure
-from imaginator.build.wire import decode_event, encode_event
+from imaginator.engine.progress.event_json import decode_event, encode_event
+from imaginator.engine.progress.events import Event, Failure
 from imaginator.errors import BuildError, ImaginatorError
 from imaginator.image.encoding import decode_root, encode_entry
 from imaginator.image.entry import Entry
@@ -23,6 +23,7 @@ class Made(NamedTuple):
     packages: tuple[Package, ...]
     age: float
     """Of the oldest thing from the network, as the build began. Unlike a time, it needs no common clock."""
+    evidence: str = ""
 
 
 Message = Event | LogPiece | Failure | Made
@@ -35,8 +36,13 @@ def encode_message(message: Message) -> bytes:
             fields = {"log": text}
         case Failure():
             fields = {"failed": message._asdict()}
-        case Made(root, packages, age):
-            fields = {"root": encode_entry(b"", root).hex(), "packages": packages, "age": age}
+        case Made(root, packages, age, evidence):
+            fields = {
+                "root": encode_entry(b"", root).hex(),
+                "packages": packages,
+                "age": age,
+                "evidence": evidence,
+            }
         case _:
             fields = encode_event(message)
     return json.dumps(fields).encode() + b"\n"
@@ -56,7 +62,9 @@ def decode_message(line: bytes) -> Message | None:
                 listed = tuple(
                     Package(str(name), str(version), int(size)) for name, version, size in packages
                 )
-                return Made(decode_root(bytes.fromhex(root)), listed, max(0.0, age))
+                return Made(
+                    decode_root(bytes.fromhex(root)), listed, max(0.0, age), str(fields.get("evidence", ""))
+                )
     except (ValueError, TypeError, KeyError, ArithmeticError, RecursionError, ImaginatorError):
         raise BuildError(
             "the worker's answer cannot be read", "install one release on all machines"

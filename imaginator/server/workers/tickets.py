@@ -1,6 +1,6 @@
 """A ticket is one attempt at a build. Celery's message holds only its name.
 
-imaginator:ticket:<name>    the order, and who claimed it; it expires unless the server renews it
+imaginator:ticket:<name>    the task (`order`), and who claimed it; it expires unless the server renews it
 imaginator:lease:<name>     expires unless the worker renews it
 imaginator:messages:<name>  what the worker has sent and the server has not read, in numbered batches
 
@@ -67,8 +67,8 @@ class Ticket:
         self._claim: bytes | None = None
         self._read = 0
 
-    def post(self, order: str) -> None:
-        self._broker.run(_POST, self._keys, order, self._lease, self._lease * TICKET_LEASES)
+    def post(self, task: str) -> None:
+        self._broker.run(_POST, self._keys, task, self._lease, self._lease * TICKET_LEASES)
 
     def send(self) -> None:
         self._broker.send(self._arch, self.name)
@@ -112,7 +112,7 @@ class Lease:
         self._sent = 0
 
     def claim(self) -> bytes | None:
-        """The order, unless the ticket is gone or has been claimed before."""
+        """The task, unless the ticket is gone or has been claimed before."""
         if not (answer := self._broker.run(_CLAIM, self._keys, self._claim)):
             return None
         self.seconds = int(answer[1]) / 1000

@@ -3,28 +3,76 @@
 import contextlib
 import logging
 import os
+import select
 import signal
+import time
 from collections.abc import Callable, Sequence
 from types import FrameType
-from typing import Any
+from typing import IO, Any
 
+from imaginator.engine.progress.events import Failure
 from imaginator.errors import CancelledError, ImaginatorError
 from imaginator.extras import importing_extra
-from imaginator.manifest.secrets import Secrets
+from imaginator.manifest.project.secrets import Secrets
+from imaginator.server.build_process import BuildProcess
 from imaginator.server.workers.broker import TASK, Broker, BrokerError, queue_of
-from imaginator.server.workers.child import Premises
-from imaginator.server.workers.supervision import take
+from imaginator.server.workers.child import Brief, WorkerConfig
+from imaginator.server.workers.messages import LogPiece, Made, decode_message, encode_message
+from imaginator.server.workers.tasks import WorkerTask
+from imaginator.server.workers.tickets import Lease, LeaseLostError
 
 with importing_extra("workers", "a worker"):
     from celery import bootsteps, signals
     from celery.worker import state
 
 _PRESENT_FOR = 15.0
+BATCH_SIZE = 64 << 10
+_PAUSE = 0.05
+
+
+class _Relay:
+    def __init__(self, lease: Lease) -> None:
+        self._lease = lease
+        self._renewed = time.monotonic()
+        self._last_batch = b""
+
+    def pass_on(self, output: IO[bytes]) -> None:
+        """While the server lags, nothing is read, so the build waits and Redis does not fill."""
+        unsent = b""
+        while True:
+            if select.select([output], [], [], min(0.2, self._lease.seconds / 4))[0]:
+                if not (data := os.read(output.fileno(), BATCH_SIZE)):
+                    return
+                unsent += data
+            lines, newline, unsent = unsent.rpartition(b"\n")
+            self.send(lines + newline)
+
+    def send(self, batch: bytes) -> None:
+        while True:
+            try:
+                is_sent = self._lease.renew(batch)
+                self._renewed = time.monotonic()
+                if is_sent:
+                    self._last_batch = batch or self._last_batch
+                    return
+            except BrokerError:
+                # By now, another worker may have the build.
+                if time.monotonic() - self._renewed > self._lease.seconds:
+                    raise LeaseLostError from None
+            time.sleep(_PAUSE)
+
+    def outcome(self) -> str:
+        match self._last_batch and decode_message(self._last_batch.splitlines()[-1]):
+            case Made():
+                return "done"
+            case Failure(message):
+                return f"failed: {message}"
+        return "stopped before its end"
 
 
 def work(
     broker: Broker,
-    premises: Premises,
+    config: WorkerConfig,
     arches: Sequence[str],
     jobs: int,
     secrets: Callable[[], Secrets],
@@ -38,20 +86,20 @@ def work(
 
     def build(ticket: str) -> None:
         try:
-            take(broker, ticket, premises, secrets, tell)
+            _take(broker, ticket, config, secrets, tell)
         except BrokerError as error:
             tell(error.message)  # The server sends the ticket again.
 
     def greet(consumer: object) -> None:
-        tell(f"{premises.name} is ready: building for {', '.join(arches)}, {jobs} at once, from {broker}")
+        tell(f"{config.name} is ready: building for {', '.join(arches)}, {jobs} at once, from {broker}")
 
     app: Any = broker.app
     app.task(name=TASK, shared=False)(build)
-    app.steps["consumer"].add(_presence(broker, premises.name, arches))
+    app.steps["consumer"].add(_presence(broker, config.name, arches))
     _route_logs(tell)
     _stop_on_signals(tell)
     controller = app.WorkController(
-        hostname=f"imaginator@{premises.name}",
+        hostname=f"imaginator@{config.name}",
         pool_cls="prefork",
         concurrency=jobs,
         queues=[*map(queue_of, arches)],
@@ -117,3 +165,35 @@ def _stop_on_signals(say: Callable[[str], None]) -> None:
     signal.signal(signal.SIGTERM, stop)
     if signal.getsignal(signal.SIGHUP) is not signal.SIG_IGN:  # As it is under nohup.
         signal.signal(signal.SIGHUP, stop)
+
+
+def _take(
+    broker: Broker,
+    ticket: str,
+    config: WorkerConfig,
+    secrets: Callable[[], Secrets],
+    say: Callable[[str], None],
+) -> None:
+    lease = Lease(broker, ticket, config.name)
+    if (claimed := lease.claim()) is None:
+        return
+    text, relay, label = claimed.decode(errors="replace"), _Relay(lease), "a task"
+    try:
+        label = WorkerTask.decode(text).label
+        say(f"{label}: started")
+        brief = Brief(config, secrets().values, text)
+        environment = {name: value for name, value in os.environ.items() if name != "IMAGINATOR_BROKER"}
+        with contextlib.closing(BuildProcess(Brief.__module__, environment)) as process:
+            relay.pass_on(process.ask(brief.encode()))
+    except LeaseLostError:
+        pass
+    except (ImaginatorError, OSError) as error:
+        own = error if isinstance(error, ImaginatorError) else ImaginatorError.from_os_error(error)
+        failure = Failure(f"on {config.name}: {own.message}", own.hint)
+        with contextlib.suppress(LeaseLostError):
+            relay.send(encode_message(LogPiece(failure.message)) + encode_message(failure))
+    finally:
+        # If the build died without an answer, the server need not wait for the lease to run out.
+        with contextlib.suppress(BrokerError):
+            lease.release()
+    say(f"{label}: {relay.outcome()}")

@@ -12,8 +12,8 @@ import zlib
 from collections.abc import Collection, Iterable
 from typing import NamedTuple, Self
 
-from imaginator.store.remotes.backend import RemoteError
-from imaginator.store.remotes.files import Files
+from imaginator.store.remotes.backends.backend import RemoteError
+from imaginator.store.remotes.backends.files import Files
 from imaginator.store.remotes.packs import PACK_NAME, RemotePacks, new_writer, writer_of
 
 ABANDONED_AFTER = 24 * 3600.0

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from imaginator.store.expiry import LATEST_TIME, Expiry
 from imaginator.store.names import Stamp
-from imaginator.store.remotes.backend import Listed
+from imaginator.store.remotes.backends.backend import Listed
 
 _FILE = re.compile(
     r"records/(?P<key>[a-z0-9-]{0,40}_[0-9a-f]{32})/(?P<stamp>[0-9:.-]+)"
@@ -43,6 +43,16 @@ def record_id(encoded: bytes) -> str:
 
 def record_file(key: str, stamp: Stamp) -> str:
     return f"records/{key}/{stamp}.record"
+
+
+def retired_file(key: str, stamp: Stamp) -> str:
+    return f"records/{key}/{stamp}.retired"
+
+
+def retired_among(files: Iterable[Listed]) -> set[tuple[str, Stamp]]:
+    names = (file.name.removesuffix(".retired") for file in files if file.name.endswith(".retired"))
+    matches = filter(None, (_FILE.fullmatch(f"{name}.record") for name in names))
+    return {(match["key"], stamp) for match in matches if (stamp := Stamp.parse(match["stamp"]))}
 
 
 def confirmation_file(key: str, stamp: Stamp, record_id: str) -> str:

@@ -10,10 +10,10 @@ from typing import IO
 
 from blake3 import blake3
 
-from imaginator.store.copying import WINDOW_SIZE, PackFiller
-from imaginator.store.layout import Layout
-from imaginator.store.pack import DamagedPackError, PackedObject, decode_table, read_tail
-from imaginator.store.remotes.files import Files
+from imaginator.store.layout import StoreLayout
+from imaginator.store.packs.copying import WINDOW_SIZE, PackFiller
+from imaginator.store.packs.pack import DamagedPackError, PackedObject, decode_table, read_tail
+from imaginator.store.remotes.backends.files import Files
 
 TRANSFER_PACK_SIZE = 16 << 20
 """What an interruption can lose."""
@@ -33,7 +33,7 @@ def pack_file(pack: str) -> str:
 
 
 class RemotePacks:
-    def __init__(self, files: Files, layout: Layout | None = None) -> None:
+    def __init__(self, files: Files, layout: StoreLayout | None = None) -> None:
         """Tables are kept in the store of `layout`, if it can be written."""
         self._files = files
         self._tables = layout and layout.remotes / blake3(os.fsencode(files.url)).hexdigest(16)

@@ -27,6 +27,9 @@ class BuildKit(ContainerBuilder):
         expect("exporting to image" in build.stderr, f"docker did not use BuildKit{tail(build.output)}")
         return build
 
+    def build_anew(self, stream: str) -> Run:
+        return self._build(stream, "--progress=plain", "--no-cache")
+
     def read(self, stream: str, *paths: str) -> str:
         # Never started: that takes a right over the network which our daemon lacks.
         container = self._tool("create", "--pull=never", tag_of(stream), "true").stdout.strip()

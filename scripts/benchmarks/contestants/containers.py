@@ -1,12 +1,13 @@
 """What the builders of Dockerfiles have in common."""
 
 import abc
-from collections.abc import Set
+from collections.abc import Mapping, Set
 from pathlib import Path
 
 from scripts.benchmarks.checks import BenchmarkError
+from scripts.benchmarks.ordinary import Definition, contexts
 from scripts.benchmarks.processes import Run, proxy_variables, run
-from scripts.benchmarks.workload import BASE, write_contexts
+from scripts.benchmarks.workload import BASE, BOOTSTRAP, write_contexts
 
 
 def tag_of(stream: str) -> str:
@@ -31,10 +32,15 @@ class ContainerBuilder(abc.ABC):
         """The tar's name must change with its content."""
         self._contexts = folder / "contexts"
         self._bootstrap_tag = tag_of(bootstrap_tar.stem)
-        write_contexts(self._contexts, self._bootstrap_tag, tag_of(BASE))
+        self.define({})
         if self._bootstrap_tag not in self._tags():
             self._import(bootstrap_tar, self._bootstrap_tag)
             self.start_over()
+
+    def define(self, streams: Mapping[str, Definition]) -> None:
+        """They join base and app."""
+        tags = {name: tag_of(name) for name in streams} | {BOOTSTRAP: self._bootstrap_tag}
+        write_contexts(self._contexts, self._bootstrap_tag, tag_of(BASE), contexts(streams, tags))
 
     def start_over(self) -> None:
         for tag in self._tags() - {self._bootstrap_tag}:

@@ -1,10 +1,11 @@
 """How the time of everyday commands grows with the number of stored images."""
 
 import json
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 
 from imaginator.deadline import Deadline
+from imaginator.image.dpkg_stanzas import STATUS_PATH
 from imaginator.image.editor import TreeEditor
 from imaginator.store.store import Store
 from scripts.benchmarks.checks import expect
@@ -15,6 +16,7 @@ from scripts.benchmarks.rounds import alternate, say, settle
 from scripts.benchmarks.workload import APP
 
 _IMAGES_OF_A_STREAM = 20
+_COUNTS = (10_000, 1000)
 
 
 def list_images(bench: Bench, rounds: int) -> Comparison:
@@ -44,8 +46,22 @@ def build_among_many(bench: Bench, rounds: int) -> Comparison:
     return _compare(bench, measure, rounds)
 
 
+def find_among_many(bench: Bench, rounds: int) -> Comparison:
+    def measure(builder: Imaginator) -> float:
+        run = builder.run("find", "--package", "glibc", "--below", "2", "--json")
+        expect(len(json.loads(run.stdout)) == _IMAGES_OF_A_STREAM, "it did not find the old images")
+        return run.seconds
+
+    old = b"Package: libc6\nStatus: install ok installed\nSource: glibc\nVersion: 1\n"
+    for count in _COUNTS:
+        builder = _filled(bench, count)
+        add_images(builder, ["old"] * _IMAGES_OF_A_STREAM, {STATUS_PATH: old})
+        measure(builder)  # The first search makes the index.
+    return _compare(bench, measure, rounds)
+
+
 def _compare(bench: Bench, measure: Callable[[Imaginator], float], rounds: int) -> Comparison:
-    sides = {f"{count:,} images": partial(measure, _filled(bench, count)) for count in (10_000, 1000)}
+    sides = {f"{count:,} images": partial(measure, _filled(bench, count)) for count in _COUNTS}
     settle()
     return Comparison.of(alternate(sides, rounds))
 
@@ -58,7 +74,9 @@ def _filled(bench: Bench, count: int) -> Imaginator:
     return builder
 
 
-def add_images(builder: Imaginator, streams: Sequence[str]) -> None:
+def add_images(
+    builder: Imaginator, streams: Sequence[str], files: Mapping[bytes, bytes] | None = None
+) -> None:
     """One for each entry, but for those that a kept folder has already."""
     app = builder.make_current(APP)
     log = builder.store.with_name("log")
@@ -71,5 +89,6 @@ def add_images(builder: Imaginator, streams: Sequence[str]) -> None:
             say(f"storing {count:,} images")
         for number in range(present, count):
             editor = TreeEditor(tree)
-            editor.put_content(b"/number", b"%d" % number)
+            for path, content in {b"/number": b"%d" % number, **(files or {})}.items():
+                editor.put_content(path, content)
             store.commit(app._replace(stream=streams[number]), editor.finish(), log, Deadline())

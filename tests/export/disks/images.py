@@ -2,7 +2,7 @@
 
 from imaginator.deadline import Deadline
 from imaginator.export import formats
-from imaginator.export.order import Image, Options, Order
+from imaginator.export.request import ExportedImage, ExportOptions, ExportRequest
 from tests.trees import draft_of, tree_of
 
 LOADER = "/usr/lib/systemd/boot/efi/systemd-bootx64.efi"
@@ -18,6 +18,6 @@ def record_of(tree, arch="amd64"):
 
 
 def export(tree, destination, form=None, *, size=None, arch="amd64", deadline=None):
-    image = Image(record_of(tree, arch), tree)
-    formats.write(Order(image, destination, deadline or Deadline(), Options(size=size)), form)
+    image = ExportedImage(record_of(tree, arch), tree)
+    formats.write(ExportRequest(image, destination, deadline or Deadline(), ExportOptions(size=size)), form)
     return destination

@@ -6,7 +6,7 @@ import re
 import struct
 import subprocess
 
-from imaginator.disk.reading import hash_chunks, read_chunks
+from imaginator.filesystem.reading import hash_chunks, read_chunks
 from imaginator.image import paths
 from imaginator.image.entry import Entry, Kind
 

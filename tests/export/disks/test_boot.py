@@ -6,13 +6,13 @@ import pytest
 
 from imaginator.errors import ExportError
 from imaginator.export.disks.boot import boot_files
-from imaginator.export.order import Image
+from imaginator.export.request import ExportedImage
 from tests.export.disks.images import LOADER, bootable, record_of
 from tests.trees import symlink, tree_of
 
 
 def chosen(tree, arch="amd64"):
-    files = boot_files(Image(record_of(tree, arch), tree), UUID(int=1))
+    files = boot_files(ExportedImage(record_of(tree, arch), tree), UUID(int=1))
     return {path: f if isinstance(f, bytes) else b"".join(tree.stream(f)) for path, f in files.items()}
 
 

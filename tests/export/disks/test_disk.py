@@ -10,9 +10,9 @@ import sys
 import pytest
 
 from imaginator.deadline import Deadline
-from imaginator.disk.reading import hash_chunks, read_chunks
 from imaginator.errors import CancelledError, ExportError, UsageError
 from imaginator.export.disks import tools
+from imaginator.filesystem.reading import hash_chunks, read_chunks
 from tests.export.disks.images import bootable, export
 from tests.export.disks.readers import Disk, number, output_of
 from tests.ordinary_user import CHECKOUT, as_ordinary_user

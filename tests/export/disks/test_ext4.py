@@ -3,7 +3,7 @@
 import pytest
 
 from imaginator.errors import ExportError
-from imaginator.export.disks import debugfs
+from imaginator.export.disks import ext4
 from imaginator.image.entry import Entry, Kind
 from tests.export.disks.images import bootable, export
 from tests.export.disks.readers import Disk, output_of
@@ -42,7 +42,7 @@ def test_one_of_everything_reads_back(tmp_path, form):
 
 @pytest.mark.parametrize("seed", range(3))
 def test_random_trees_read_back_across_batches(tmp_path, monkeypatch, seed):
-    monkeypatch.setattr(debugfs, "_BATCH_COMMANDS", 101)
+    monkeypatch.setattr(ext4, "_BATCH_COMMANDS", 101)
     tree = bootable(base=random_tree(seed, 150))
     assert_holds(export(tree, tmp_path / "disk.raw"), tree)
 

@@ -11,9 +11,8 @@ import pytest
 from imaginator.deadline import Deadline
 from imaginator.errors import CancelledError, ExportError
 from imaginator.export import formats
-from imaginator.export.oci.changeset import changeset
-from imaginator.export.oci.layers import layers_of, write_layer
-from imaginator.export.order import Order
+from imaginator.export.oci.layers import changeset, layers_of, write_layer
+from imaginator.export.request import ExportRequest
 from imaginator.image.entry import Entry, Kind
 from imaginator.image.objects import CHUNK_SIZE
 from tests.chains import as_go_reads, chain_of, unpacked_by_umoci, without
@@ -32,7 +31,7 @@ from tests.trees import (
 
 
 def exported(image, path, form="oci"):
-    formats.write(Order(image, path, Deadline()), form)
+    formats.write(ExportRequest(image, path, Deadline()), form)
     return path
 
 
@@ -141,7 +140,7 @@ def test_a_cancelled_export_leaves_nothing(tmp_path):
     deadline.cancel()
 
     with pytest.raises(CancelledError):
-        formats.write(Order(image, tmp_path / "out", deadline), "oci")
+        formats.write(ExportRequest(image, tmp_path / "out", deadline), "oci")
 
     assert not list(tmp_path.iterdir())
 

@@ -10,7 +10,7 @@ import pytest
 
 from imaginator.deadline import Deadline
 from imaginator.export import formats
-from imaginator.export.order import Options, Order
+from imaginator.export.request import ExportOptions, ExportRequest
 from imaginator.manifest.names import host_arch
 from tests.chains import chain_of, image_of
 from tests.dockerd import running_dockerd
@@ -20,15 +20,15 @@ pytestmark = pytest.mark.extended
 
 
 @pytest.fixture(scope="module")
-def engine():
-    with running_dockerd() as engine:
-        yield engine
+def daemon():
+    with running_dockerd() as daemon:
+        yield daemon
 
 
 @pytest.fixture
-def docker(engine):
+def docker(daemon):
     def run(*arguments, **options):
-        environment = os.environ | engine.environment
+        environment = os.environ | daemon.environment
         command = ["docker", *arguments]
         return subprocess.run(command, env=environment, check=True, stdout=subprocess.PIPE, **options).stdout
 
@@ -51,7 +51,9 @@ def podman(tmp_path_factory):
 
 
 def archive_of(image, **options):
-    formats.write(Order(image, stream := io.BytesIO(), Deadline(), Options(**options)), "oci-archive")
+    formats.write(
+        ExportRequest(image, stream := io.BytesIO(), Deadline(), ExportOptions(**options)), "oci-archive"
+    )
     return stream.getvalue()
 
 

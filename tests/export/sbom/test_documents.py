@@ -14,7 +14,7 @@ from spdx_tools.spdx.validation.document_validator import validate_full_spdx_doc
 
 from imaginator.deadline import Deadline
 from imaginator.export import formats
-from imaginator.export.order import Order
+from imaginator.export.request import ExportRequest
 from imaginator.image.record import Package
 from tests.chains import image_of
 from tests.export.sbom.systems import DEBIAN_URLS, alma, debian
@@ -24,7 +24,7 @@ both_formats = pytest.mark.parametrize("format", ["spdx", "cyclonedx"])
 
 
 def valid(image, format):
-    formats.write(Order(image, stream := io.BytesIO(), Deadline()), format)
+    formats.write(ExportRequest(image, stream := io.BytesIO(), Deadline()), format)
     text = stream.getvalue().decode()
     if format == "spdx":
         assert validate_full_spdx_document(JsonLikeDictParser().parse(json.loads(text)), "SPDX-2.3") == []

@@ -7,6 +7,7 @@ from imaginator.errors import ExportError
 from imaginator.export.sbom.installed import Installed
 from imaginator.export.sbom.inventory import System, inventory_of
 from imaginator.image.record import Package
+from tests.advisories import npm_files, python_files
 from tests.chains import image_of, without
 from tests.export.sbom.systems import DEBIAN_URLS, alma, debian
 from tests.trees import tree_of
@@ -111,3 +112,29 @@ def test_the_namespace_is_one_that_trivy_accepts(rpm_files, id, namespace):
     [url] = inventory(tree_of({"/etc/os-release": f"ID={id}".encode()}, alma(rpm_files))).packages
     assert url.startswith(f"pkg:rpm/{namespace}/")
     assert f"&distro={id}&" in url
+
+
+def test_python_and_npm_packages_are_listed_but_for_the_distributions_own():
+    site_packages = "/opt/venv/lib/python3.11/site-packages"
+    files = (
+        python_files("Flask_Login", "0.6")
+        | python_files("six", "1.16", "/usr/lib/python3/dist-packages", installer="")
+        | {f"{site_packages}/old.egg-info": "Name: old\r\nVersion: 1\r\n"}
+        | {f"{site_packages}/slim-2.0.dist-info/RECORD": "", f"{site_packages}/odd.dist-info/RECORD": ""}
+        | {"/usr/lib/python3/dist-packages/odd.egg-info": "", "/srv/app/node_modules/stub/package.json": "{}"}
+        | npm_files("@types/node", "20.1.0")
+        | npm_files("ms", "2.0.0", "/srv/app/node_modules/debug")
+        | npm_files("ms", "2.1.3", "/srv/app/node_modules/.pnpm/ms@2.1.3")
+        | {"/srv/app/node_modules/debug/test/package.json": '{"name": "fixture", "version": "1.0.0"}'}
+    )
+    found = inventory(tree_of({path: text.encode() for path, text in files.items()}, debian()))
+    assert list(found.packages) == [
+        *DEBIAN_URLS,
+        "pkg:npm/%40types/node@20.1.0",
+        "pkg:npm/ms@2.0.0",
+        "pkg:npm/ms@2.1.3",
+        "pkg:pypi/flask-login@0.6",
+        "pkg:pypi/old@1",
+        "pkg:pypi/slim@2.0",
+    ]
+    assert found.gaps == (f"the package in {site_packages}/odd.dist-info does not say its name and version",)

@@ -7,9 +7,8 @@ import pytest
 import yaml
 
 from imaginator.manifest.reading.json_syntax import parse_json
-from imaginator.manifest.reading.normalising import normalise
-from imaginator.manifest.reading.parsing import parse_document
 from imaginator.manifest.reading.text import ReadError
+from imaginator.manifest.reading.validation import normalise, parse_document
 from imaginator.manifest.reading.yaml_syntax import parse_yaml
 
 

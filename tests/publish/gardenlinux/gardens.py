@@ -3,12 +3,12 @@
 from datetime import UTC, datetime
 
 from imaginator.deadline import Deadline
-from imaginator.export.order import Image
+from imaginator.export.request import ExportedImage
 from imaginator.image.record import Origin
 from imaginator.manifest.model import PublishTarget
+from imaginator.progress import Notice
 from imaginator.publish import layouts
-from imaginator.publish.order import Choices, Order
-from imaginator.store.progress import Notice
+from imaginator.publish.request import Choices, PublishRequest
 from tests.trees import draft_of, tree_of
 
 METAL, AWS = "amd64/metal-ghost-prod", "amd64/aws-ghost-prod"
@@ -26,7 +26,7 @@ def image(platform="metal", day=18, build=0, commit=DEADBEEF, arch="amd64", **re
         origin=commit and Origin("", "main", commit, False),
         extra={"Release": {"Platform": platform, "Extensions": ["ghost"], "Modifiers": ["prod"]} | release},
     )
-    return Image(record, tree)
+    return ExportedImage(record, tree)
 
 
 class Garden:
@@ -34,12 +34,14 @@ class Garden:
         self.path, self.cache, self.events = folder / "repository", folder / "cache", []
         self.options = {"Url": str(self.path), "Flavours": [METAL, AWS]}
 
-    def order(self, images=(), dry_run=False, **choices):
+    def publish_request(self, images=(), dry_run=False, **choices):
         target = PublishTarget("garden", "gardenlinux", self.options)
-        return Order(images, target, self.cache, Deadline(), self.events.append, dry_run, Choices(**choices))
+        return PublishRequest(
+            images, target, self.cache, Deadline(), self.events.append, dry_run, Choices(**choices)
+        )
 
     def publish(self, *images, **choices):
-        return list(layouts.publish(self.order(images, **choices)))
+        return list(layouts.publish(self.publish_request(images, **choices)))
 
     def release(self, *images, **choices):
         """The name of the one that they went into."""
@@ -50,11 +52,11 @@ class Garden:
         return self.release(image("metal", **fields), image("aws", **fields))
 
     def resolve(self, name="", **choices):
-        [found] = layouts.resolve(self.order(**choices), name)
+        [found] = layouts.resolve(self.publish_request(**choices), name)
         return found
 
     def promote(self, name, to, **choices):
-        [release] = layouts.promote(self.order(**choices), name, to)
+        [release] = layouts.promote(self.publish_request(**choices), name, to)
         return release
 
     def notices(self):

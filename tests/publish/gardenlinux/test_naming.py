@@ -62,7 +62,6 @@ def test_every_name_parses_back(seed):
         release = ReleaseName(Version(rng.randrange(5000), rng.randrange(30)), rng.randbytes(4).hex())
         artifact = rng.choice(["manifest", "rootfs.tar.xz", "1.0-cafecafe-disk.raw", "a-manifest"])
         name = FileName(flavour, release, artifact)
-        assert naming.is_flavour(flavour)
         assert naming.parse_file_name(str(name)) == name
         assert naming.parse_release_name(str(release)) == release
         assert naming.parse_selection(str(release)).matches(release)

@@ -10,9 +10,9 @@ import pytest
 import requests
 import yaml
 
-from imaginator.publish.order import PublishError, Status
+from imaginator.publish.request import PublishError, ReleaseStatus
 from tests.publish.gardenlinux.gardens import AWS, METAL, image
-from tests.servers import serving
+from tests.services.servers import serving
 
 pytestmark = pytest.mark.extended
 
@@ -75,7 +75,7 @@ def test_s3_holds_the_same_layout_although_every_write_loses_its_first_answer(bu
     )
     assert s3.client.list_objects_v2(Bucket="images")["KeyCount"] == 6
     s3.requests.clear()
-    assert {each.status for each in bucket.publish(image("metal"), image("aws"))} == {Status.UNCHANGED}
+    assert {each.status for each in bucket.publish(image("metal"), image("aws"))} == {ReleaseStatus.UNCHANGED}
     assert {request[0] for request in s3.requests} <= {"GET", "HEAD"}
 
 
@@ -91,4 +91,7 @@ def test_a_denied_upload_is_finished_by_the_next_run(bucket, s3):
         bucket.complete()
     s3.fault = lambda *_: None
     statuses = [each.status for each in bucket.publish(image("metal"), image("aws"))]
-    assert (statuses, bucket.resolve().name) == ([Status.UNCHANGED, Status.PUBLISHED], "18.0-deadbeef")
+    assert (statuses, bucket.resolve().name) == (
+        [ReleaseStatus.UNCHANGED, ReleaseStatus.PUBLISHED],
+        "18.0-deadbeef",
+    )

@@ -11,8 +11,8 @@ import yaml
 
 from imaginator.errors import CancelledError, UsageError
 from imaginator.publish import layouts
-from imaginator.publish.order import PublishError, Status
-from imaginator.publish.shelves.directory import Folder
+from imaginator.publish.request import PublishError, ReleaseStatus
+from imaginator.publish.storage.directory import Folder
 from tests.publish.gardenlinux.gardens import AWS, CAFE, DEADBEEF, METAL, image
 
 ROOTFS, MANIFEST = f"{METAL}-18.0-deadbeef-rootfs.tar.xz", f"{METAL}-18.0-deadbeef-manifest"
@@ -23,7 +23,7 @@ def test_a_flavour_is_an_artifact_and_a_manifest(garden):
     data = (garden.path / ROOTFS).read_bytes()
     sha256 = hashlib.sha256(data).hexdigest()
     assert release.names == (str(garden.path / ROOTFS), str(garden.path / MANIFEST))
-    assert (release.status, release.digest) == (Status.PUBLISHED, f"sha256:{sha256}")
+    assert (release.status, release.digest) == (ReleaseStatus.PUBLISHED, f"sha256:{sha256}")
     assert yaml.safe_load((garden.path / MANIFEST).read_text()) == {
         "format": 1,
         "platform": "metal",
@@ -89,7 +89,7 @@ def test_publishing_again_changes_nothing(garden):
     [first] = garden.publish(image())
     garden.complete(build=1)
     before = garden.files()
-    assert garden.publish(image()) == [first._replace(status=Status.UNCHANGED, uploaded=0)]
+    assert garden.publish(image()) == [first._replace(status=ReleaseStatus.UNCHANGED, uploaded=0)]
     assert garden.files() == before
 
 
@@ -153,7 +153,7 @@ def test_a_dry_run_names_the_version_and_writes_nothing(garden):
     garden.complete()
     before = garden.files()
     assert garden.release(image(build=1), dry_run=True) == "18.1-deadbeef"
-    assert garden.promote("18.0", "stable", dry_run=True).status is Status.PUBLISHED
+    assert garden.promote("18.0", "stable", dry_run=True).status is ReleaseStatus.PUBLISHED
     assert garden.files() == before
 
 
@@ -171,7 +171,7 @@ def test_a_channel_moves_and_resolve_follows_it(garden):
         assert garden.promote("testing", "stable").details["previous"] == first
         assert yaml.safe_load(reader)["release"] == first
     assert garden.resolve("stable").name == second
-    assert garden.promote(second, "stable").status is Status.UNCHANGED
+    assert garden.promote(second, "stable").status is ReleaseStatus.UNCHANGED
     garden.promote("18.0", "stable")
     assert garden.notices() == [f"stable goes back from the newer {second}"]
 
@@ -249,7 +249,7 @@ def test_what_cannot_be_named_is_refused_before_anything_is_written(garden, imag
         (lambda garden: garden.publish(image(day=20), patch_of="17"), "no release 17 to patch"),
         (lambda garden: garden.publish(image(day=20), patch_of="ten"), "is not a version"),
         (lambda garden: garden.publish(image(), patch_of="18", date=date(2020, 5, 1)), "both give the day"),
-        (lambda garden: list(layouts.prune(garden.order())), "the layout gardenlinux has no prune"),
+        (lambda garden: list(layouts.prune(garden.publish_request())), "the layout gardenlinux has no prune"),
     ],
 )
 def test_a_wrong_request_says_why_and_changes_nothing(garden, command, message):

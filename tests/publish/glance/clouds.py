@@ -11,9 +11,9 @@ from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from pathlib import Path
 from typing import NamedTuple
 
-from imaginator.export.order import Image
+from imaginator.export.request import ExportedImage
 from tests.export.disks.images import bootable
-from tests.servers import serving
+from tests.services.servers import serving
 from tests.trees import draft_of
 
 PASSWORD = "open-sesame"
@@ -161,4 +161,4 @@ def image(second=0, version="12", stream="app", arch="amd64", **release):
     tree = bootable({"/etc/os-release": f"ID=debian\nVERSION_ID={version}\n# {time}\n".encode()})
     name, created = f"{stream}/{time:%Y-%m-%d:%H:%M:%S}", int(time.timestamp())
     record = draft_of(tree, stream, name=name, created=created, extra={"Release": release})
-    return Image(record._replace(arch=arch), tree)
+    return ExportedImage(record._replace(arch=arch), tree)

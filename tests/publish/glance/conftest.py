@@ -6,7 +6,7 @@ import pytest
 from imaginator.deadline import Deadline
 from imaginator.manifest.model import PublishTarget
 from imaginator.publish.glance import cloud, uploads
-from imaginator.publish.order import Choices, Order
+from imaginator.publish.request import Choices, PublishRequest
 from tests.publish.glance.clouds import fronting, running_glance
 
 
@@ -41,11 +41,11 @@ def front(glance, clouds_yaml):
 
 
 @pytest.fixture
-def order(tmp_path, events):
-    def order(*images, options=None, dry_run=False, **choices):
+def publish_request(tmp_path, events):
+    def publish_request(*images, options=None, dry_run=False, **choices):
         target = PublishTarget("cloud", "glance", options or {})
-        return Order(
+        return PublishRequest(
             images, target, tmp_path / "cache", Deadline(), events.append, dry_run, Choices(**choices)
         )
 
-    return order
+    return publish_request

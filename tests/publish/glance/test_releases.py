@@ -11,11 +11,11 @@ from datetime import date
 import pytest
 
 from imaginator.errors import CancelledError
+from imaginator.progress import Advanced, Notice
 from imaginator.publish import layouts
 from imaginator.publish.artifacts import artifact_at, scratch_folder
 from imaginator.publish.glance import releases
-from imaginator.publish.order import PublishError, Status
-from imaginator.store.progress import Advanced, Notice
+from imaginator.publish.request import PublishError, ReleaseStatus
 from tests.export.disks.images import BOOT, export
 from tests.publish.glance.clouds import fronting, image
 from tests.trees import tree_of
@@ -25,18 +25,18 @@ PATCH = "application/openstack-images-v2.1-json-patch"
 
 
 @pytest.fixture
-def publish(order, front, monkeypatch):
+def publish(publish_request, front, monkeypatch):
     """A few bytes stand in for the disk."""
 
     @contextlib.contextmanager
-    def exported(order, image, format):
-        with scratch_folder(order) as folder:
+    def exported(publish_request, image, format):
+        with scratch_folder(publish_request) as folder:
             (folder / "disk").write_bytes(image.tree.digest * 100)
-            yield artifact_at(folder / "disk", order.deadline)
+            yield artifact_at(folder / "disk", publish_request.deadline)
 
     def publish(each, options=None, later=0, **choices):
-        ordered = order(each, options={"DiskFormat": "raw"} | (options or {}), **choices)
-        [release] = layouts.publish(ordered._replace(clock=lambda: time.time() + later))
+        asked = publish_request(each, options={"DiskFormat": "raw"} | (options or {}), **choices)
+        [release] = layouts.publish(asked._replace(clock=lambda: time.time() + later))
         return release
 
     monkeypatch.setattr(releases, "exported", exported)
@@ -44,8 +44,10 @@ def publish(order, front, monkeypatch):
 
 
 @pytest.fixture
-def resolve(order):
-    return lambda name="", arch="amd64", **choices: next(layouts.resolve(order(arch=arch, **choices), name))
+def resolve(publish_request):
+    return lambda name="", arch="amd64", **choices: next(
+        layouts.resolve(publish_request(arch=arch, **choices), name)
+    )
 
 
 def assert_only(front, each):
@@ -67,10 +69,12 @@ def interrupt(front, publish, monkeypatch, each, method):
     front.requests.clear()
 
 
-def test_glance_takes_a_disk_with_both_sets_and_gives_the_same_bytes_back(order, front, tmp_path, events):
+def test_glance_takes_a_disk_with_both_sets_and_gives_the_same_bytes_back(
+    publish_request, front, tmp_path, events
+):
     each = image(Properties={"com.example__1__role": "wéb & more"})
     options = {"Cloud": "test", "Region": "north", "Properties": {"hw_disk_bus": "scsi"}}
-    [release] = layouts.publish(order(each, options=options))
+    [release] = layouts.publish(publish_request(each, options=options))
     [there] = front.images()
     disk = export(each.tree, tmp_path / "disk.qcow2").read_bytes()
     assert front.call("GET", there["file"]) == disk
@@ -96,9 +100,9 @@ def test_glance_takes_a_disk_with_both_sets_and_gives_the_same_bytes_back(order,
     assert "org.openstack__1__packages" not in there
 
 
-def test_an_image_that_makes_no_disk_leaves_nothing_and_stops_no_other(order, front):
+def test_an_image_that_makes_no_disk_leaves_nothing_and_stops_no_other(publish_request, front):
     bare = image(1)._replace(tree=tree_of({"/etc/os-release": b"ID=debian\nVERSION_ID=12"}))
-    failure, release = layouts.publish(order(bare, image()))
+    failure, release = layouts.publish(publish_request(bare, image()))
     assert "kernel" in failure.message
     assert [there["id"] for there in front.images()] == [release.details["id"]]
 
@@ -114,16 +118,16 @@ def test_the_date_and_the_domain_can_be_chosen(publish, events):
 
 
 def test_a_repeat_and_a_dry_run_change_nothing_even_if_the_image_was_hidden_and_renamed(publish, front):
-    assert publish(image(), dry_run=True).status is Status.PUBLISHED
+    assert publish(image(), dry_run=True).status is ReleaseStatus.PUBLISHED
     assert not front.changes()
     first = publish(image())
     front.requests.clear()
-    assert publish(image()) == first._replace(status=Status.UNCHANGED, uploaded=0)
+    assert publish(image()) == first._replace(status=ReleaseStatus.UNCHANGED, uploaded=0)
     changes = [
         {"op": "add", "path": path, "value": to} for path, to in [("/os_hidden", True), ("/name", "old")]
     ]
     front.call("PATCH", f"/v2/images/{first.details['id']}", changes, PATCH)
-    assert publish(image()).status is Status.UNCHANGED
+    assert publish(image()).status is ReleaseStatus.UNCHANGED
     assert not front.changes()
 
 
@@ -152,7 +156,7 @@ def test_an_interrupted_image_is_not_found_and_a_rerun_finishes_it(
     interrupt(front, publish, monkeypatch, image(), method)
     with pytest.raises(PublishError, match="has no image"):
         resolve("debian-12")
-    assert publish(image()).status is Status.PUBLISHED
+    assert publish(image()).status is ReleaseStatus.PUBLISHED
     assert front.changes() == rest
     assert_only(front, image())
 

@@ -3,11 +3,11 @@
 import datetime
 
 from imaginator.deadline import Deadline
-from imaginator.export.order import Image
+from imaginator.export.request import ExportedImage
 from imaginator.manifest.model import PublishTarget
 from imaginator.publish import layouts
-from imaginator.publish.order import Choices, Order
-from imaginator.publish.shelves.shelf import open_shelf
+from imaginator.publish.request import Choices, PublishRequest
+from imaginator.publish.storage.release_storage import open_storage
 from tests.trees import draft_of, tree_of
 
 STATUS = b"""\
@@ -34,16 +34,16 @@ def image(day="2019-10-18", version="19.10", *, content="", stream="app", hour=1
         | (files or {})
     )
     name = f"{stream}/{day}:{hour}:00:00"
-    return Image(draft_of(tree, stream, name=name, created=int(noon(day)), **fields), tree)
+    return ExportedImage(draft_of(tree, stream, name=name, created=int(noon(day)), **fields), tree)
 
 
 class Target:
     def __init__(self, url, folder):
         self.options, self.folder, self.today, self.events = {"Url": url}, folder, "2019-10-18", []
-        self.shelf = open_shelf(self.order())
+        self.storage = open_storage(self.publish_request())
 
-    def order(self, *images, dry_run=False, unattended=False, **choices):
-        return Order(
+    def publish_request(self, *images, dry_run=False, unattended=False, **choices):
+        return PublishRequest(
             images,
             PublishTarget("metal", "metal", self.options),
             self.folder / "cache",
@@ -57,18 +57,18 @@ class Target:
         )
 
     def publish(self, image, **choices):
-        [release] = layouts.publish(self.order(image, **choices))
+        [release] = layouts.publish(self.publish_request(image, **choices))
         return release
 
     def resolve(self, name, **choices):
-        [found] = layouts.resolve(self.order(**choices), name)
+        [found] = layouts.resolve(self.publish_request(**choices), name)
         return found.name
 
     def prune(self, **choices):
-        return [each.name for each in layouts.prune(self.order(**choices))]
+        return [each.name for each in layouts.prune(self.publish_request(**choices))]
 
     def files(self):
-        return [file.name for file in self.shelf.list()]
+        return [file.name for file in self.storage.list()]
 
     def folders(self):
         return sorted({name.rpartition("/")[0] for name in self.files()})

@@ -4,14 +4,14 @@ import random
 import pytest
 
 from imaginator.errors import UsageError
-from imaginator.publish.metal.naming import Id, Place, major_minor, parse_folder, parse_id, slug
+from imaginator.publish.metal.naming import Id, ReleaseFolder, major_minor, parse_folder, parse_id, slug
 from imaginator.publish.metal.retention import expired
 
 DAY = datetime.date(2019, 10, 18)
 
 
 def test_the_examples_of_the_convention():
-    place = Place("", "ubuntu", "19.10", DAY)
+    place = ReleaseFolder("", "ubuntu", "19.10", DAY)
 
     assert (place.folder, str(place.id)) == ("ubuntu/19.10/20191018", "ubuntu-19.10.20191018")
     assert parse_id("ubuntu-19.10.20191018") == place.id
@@ -46,7 +46,7 @@ def test_names_and_folders_parse_back():
         os = chance.choice("a1") + "".join(chance.choices("aZ19.-_", k=chance.randrange(8)))
         version = f"{chance.randrange(3000)}.{chance.randrange(20):0{chance.choice((1, 2))}}"
         branch = slug("".join(chance.choices("aB1/.é", k=chance.randrange(6))))
-        place = Place(branch, os, version, DAY + datetime.timedelta(chance.randrange(9000)))
+        place = ReleaseFolder(branch, os, version, DAY + datetime.timedelta(chance.randrange(9000)))
 
         assert parse_folder(place.folder) == place
         assert parse_id(str(place.id)) == place.id
@@ -56,7 +56,7 @@ def test_no_history_expires_a_protected_release_and_no_other_stays():
     chance, count = random.Random(8), 0
     for _ in range(300):
         places = [
-            Place(
+            ReleaseFolder(
                 chance.choice(("", "dev")),
                 chance.choice(("ubuntu", "firewall")),
                 chance.choice(("20.04", "20.4", "20.10")),

@@ -6,12 +6,12 @@ import socket
 import pytest
 
 from imaginator.publish import layouts
-from imaginator.publish.metal.in_use import read_in_use
 from imaginator.publish.metal.naming import FILES
-from imaginator.publish.order import Failure, PublishError
-from tests.apt_repository import ServedFolder
+from imaginator.publish.metal.retention import read_in_use
+from imaginator.publish.request import PublishError, PublishFailure
 from tests.publish.metal.stores import Target, image
 from tests.publish.places import recorded_removals
+from tests.services.apt_repository import ServedFolder
 from tests.store import children
 
 OLD, NEW = "ubuntu-19.10.20191018", "ubuntu-19.10.20191019"
@@ -34,10 +34,10 @@ def test_what_is_old_and_unused_goes_and_is_recorded(any_target):
     before, gone = target.files(), ["ubuntu-19.10.20191001", "ubuntu-19.10.20191003"]
 
     assert target.prune(dry_run=True) == gone
-    assert (target.files(), recorded_removals(target.shelf)) == (before, [])
+    assert (target.files(), recorded_removals(target.storage)) == (before, [])
     assert (target.prune(), target.prune()) == (gone, [])
     assert [folder[-8:] for folder in target.folders()] == ["20180426", "20191002", "20191004", "20191005"]
-    assert sorted((each["name"], each["time"]) for each in recorded_removals(target.shelf)) == [
+    assert sorted((each["name"], each["time"]) for each in recorded_removals(target.storage)) == [
         (name, "2020-01-02T12:00:00Z") for name in gone
     ]
     assert "warning: ubuntu-19.10.20190102 is in use, but the target does not have it" in target.notices()
@@ -58,7 +58,7 @@ def test_sixty_days_of_daily_releases(target):
         last = min(number, 41)
         kept = {*days[max(number - 14, 0) : last + 1], days[last], *used}
         assert target.folders() == [f"ubuntu/19.10/{each:%Y%m%d}" for each in sorted(kept)]
-    assert len(recorded_removals(target.shelf)) == 41
+    assert len(recorded_removals(target.storage)) == 41
 
 
 def test_what_another_tool_put_there_stays(target):
@@ -66,7 +66,7 @@ def test_what_another_tool_put_there_stays(target):
     theirs = [f"ubuntu/19.10/2019100{day}/{name}" for day in (1, 2) for name in FILES]
     theirs += ["index.html", "ubuntu/19.10/20191018/notes"]
     for name in theirs:
-        target.shelf.write(name, b"theirs")
+        target.storage.write(name, b"theirs")
 
     assert target.prune() == [OLD]
     assert [name for name in target.files() if "20191019" not in name] == sorted(theirs)
@@ -86,10 +86,10 @@ def test_each_branch_keeps_its_newest_and_can_be_pruned_alone(target):
 
 def test_a_damaged_receipt_keeps_its_release_and_no_other(target):
     with_two_old_patches(target).publish(image("2019-10-01"))
-    target.shelf.write(target.shelf.list(".imaginator/metal")[0].name, b'{"format": 1}')
-    failure, removed = layouts.prune(target.order())
+    target.storage.write(target.storage.list(".imaginator/metal")[0].name, b'{"format": 1}')
+    failure, removed = layouts.prune(target.publish_request())
 
-    assert (type(failure), failure.where, removed.name) == (Failure, "ubuntu-19.10.20191001", OLD)
+    assert (type(failure), failure.where, removed.name) == (PublishFailure, "ubuntu-19.10.20191001", OLD)
     assert "ubuntu/19.10/20191001" in target.folders()
 
 
@@ -101,14 +101,14 @@ def test_a_killed_run_is_finished_by_the_next(target, tmp_path):
     with_two_old_patches(target)
     seen = set()
     for number in itertools.count(1):
-        copy = Target(str(shutil.copytree(target.shelf.url, tmp_path / str(number))), tmp_path)
+        copy = Target(str(shutil.copytree(target.storage.url, tmp_path / str(number))), tmp_path)
         copy.today = target.today
         if children.status_of(children.start(killed, copy, number)) == 0:
             break
         seen.add(len(copy.files()))
         copy.prune()
         assert copy.folders() == ["ubuntu/19.10/20191019"]
-        assert {each["name"] for each in recorded_removals(copy.shelf)} == {OLD}
+        assert {each["name"] for each in recorded_removals(copy.storage)} == {OLD}
     assert seen == {6, 5, 4, 3}
 
 

@@ -14,10 +14,10 @@ from imaginator.image.record import Origin, Package
 from imaginator.publish import layouts
 from imaginator.publish.metal import publishing
 from imaginator.publish.metal.naming import FILES
-from imaginator.publish.order import PublishError, Status
-from tests.apt_repository import ServedFolder
+from imaginator.publish.request import PublishError, ReleaseStatus
 from tests.export.sbom.conftest import rpm_files  # noqa: F401
 from tests.publish.metal.stores import Target, image
+from tests.services.apt_repository import ServedFolder
 from tests.store import children
 
 FOLDER = "ubuntu/19.10/20191018"
@@ -28,24 +28,24 @@ def on(branch):
 
 
 def assert_whole(target, folder=FOLDER):
-    tarball, packages, checksum = (target.shelf.get(f"{folder}/{name}") for name in FILES)
+    tarball, packages, checksum = (target.storage.get(f"{folder}/{name}") for name in FILES)
     assert checksum == f"{hashlib.md5(tarball).hexdigest()}  img.tar.lz4\n".encode()
     assert b"hello" in packages
 
 
 def test_a_dry_run_a_release_a_repeat_and_a_refusal(any_target):
     target = any_target
-    assert target.publish(image(), dry_run=True).status is Status.PUBLISHED
-    assert (target.files(), target.shelf.list(".imaginator")) == ([], [])
+    assert target.publish(image(), dry_run=True).status is ReleaseStatus.PUBLISHED
+    assert (target.files(), target.storage.list(".imaginator")) == ([], [])
 
     first, again = target.publish(image()), target.publish(image())
     assert target.files() == sorted(f"{FOLDER}/{name}" for name in FILES)
     assert first.names[0] == "ubuntu-19.10.20191018"
-    assert again == first._replace(status=Status.UNCHANGED, uploaded=0)
+    assert again == first._replace(status=ReleaseStatus.UNCHANGED, uploaded=0)
     for dry_run in (True, False):
         with pytest.raises(PublishError, match="already holds app/2019-10-18:12:00:00"):
             target.publish(image(content="other", hour=13), dry_run=dry_run)
-    assert first.digest == f"sha256:{target.shelf.sha256(f'{FOLDER}/img.tar.lz4')}"
+    assert first.digest == f"sha256:{target.storage.sha256(f'{FOLDER}/img.tar.lz4')}"
     assert_whole(target)
 
 
@@ -54,7 +54,7 @@ def test_resolve_gives_the_newest_patch_or_exactly_the_name(any_target):
     for day in ("2019-10-18", "2019-11-02", "2019-10-20"):
         target.publish(image(day, "20.04"))
     target.publish(image("2019-12-01", "20.04", origin=on("Feature/X")))
-    target.shelf.write("ubuntu/20.04/20191224/img.tar.lz4", b"has no checksum yet")
+    target.storage.write("ubuntu/20.04/20191224/img.tar.lz4", b"has no checksum yet")
 
     assert target.resolve("ubuntu-20.04") == target.resolve("ubuntu-20.4") == "ubuntu-20.04.20191102"
     assert target.resolve("ubuntu-20.4.20191018") == "ubuntu-20.04.20191018"
@@ -96,7 +96,7 @@ def test_the_manifest_the_branch_and_the_choices_decide_the_folder(target):
 )
 def test_an_image_without_a_name_stops_the_command_before_any_upload(target, wrong, message):
     with pytest.raises(UsageError, match=message):
-        list(layouts.publish(target.order(image(), wrong)))
+        list(layouts.publish(target.publish_request(image(), wrong)))
     assert target.files() == []
 
 
@@ -104,7 +104,7 @@ def test_a_name_is_taken_in_any_spelling_and_by_any_tool(target):
     target.publish(image(version="20.04"))
     with pytest.raises(PublishError, match=r"ubuntu-20\.04\.20191018 already holds app"):
         target.publish(image(version="20.4"))
-    target.shelf.write(f"{FOLDER}/img.tar.lz4", b"theirs")
+    target.storage.write(f"{FOLDER}/img.tar.lz4", b"theirs")
     with pytest.raises(PublishError, match="from another tool"):
         target.publish(image())
     assert [name for name in target.files() if name.startswith(FOLDER)] == [f"{FOLDER}/img.tar.lz4"]
@@ -122,7 +122,7 @@ def test_unattended_a_days_second_image_goes_out_on_the_next_day(target):
     with pytest.raises(PublishError, match="of the next day"):
         target.publish(third, unattended=True)
     target.today = "2019-10-20"
-    assert target.publish(second, unattended=True).status is Status.UNCHANGED
+    assert target.publish(second, unattended=True).status is ReleaseStatus.UNCHANGED
     assert target.publish(third, unattended=True).names[0] == "ubuntu-19.10.20191020"
 
 
@@ -137,7 +137,7 @@ def test_of_two_publishers_at_once_one_image_gets_the_name(any_target, contents,
 
     [digest] = {run.result().digest for run in runs if not run.exception()}
     assert ["already holds" in str(run.exception()) for run in runs].count(True) == len({*contents}) - 1
-    assert digest == f"sha256:{any_target.shelf.sha256(f'{FOLDER}/img.tar.lz4')}"
+    assert digest == f"sha256:{any_target.storage.sha256(f'{FOLDER}/img.tar.lz4')}"
     assert_whole(any_target)
 
 
@@ -160,7 +160,9 @@ def test_a_killed_run_shows_all_or_nothing_and_the_next_finishes_it(tmp_path):
         if count < len(FILES):
             with pytest.raises(PublishError, match="has no release"):
                 target.resolve("ubuntu-19.10")
-        assert target.publish(image()).status is (Status.UNCHANGED if count == 3 else Status.PUBLISHED)
+        assert target.publish(image()).status is (
+            ReleaseStatus.UNCHANGED if count == 3 else ReleaseStatus.PUBLISHED
+        )
         assert_whole(target)
         assert count == 3 or not list(tmp_path.glob(f"{number}/.unfinished*"))
     assert seen == {0, 1, 2, 3}
@@ -169,7 +171,7 @@ def test_a_killed_run_shows_all_or_nothing_and_the_next_finishes_it(tmp_path):
 
 def test_a_release_that_was_begun_is_finished_without_its_image(target):
     target.publish(image())
-    target.shelf.delete([f"{FOLDER}/{name}" for name in FILES[1:]])
+    target.storage.delete([f"{FOLDER}/{name}" for name in FILES[1:]])
     with pytest.raises(PublishError, match="already holds"):
         target.publish(image(content="other"))
     assert_whole(target)
@@ -177,7 +179,7 @@ def test_a_release_that_was_begun_is_finished_without_its_image(target):
 
 def packages_of(target, files, **fields):
     target.publish(image(files=files, **fields))
-    return target.shelf.get(f"{FOLDER}/packages.txt")
+    return target.storage.get(f"{FOLDER}/packages.txt")
 
 
 def test_the_package_list_is_that_of_dpkg_whatever_the_terminal(target, monkeypatch):

@@ -10,9 +10,9 @@ import time
 
 import pytest
 
-from imaginator.publish.order import PublishError, Status
+from imaginator.publish.request import PublishError, ReleaseStatus
 from tests.chains import as_go_reads, image_of, unpacked_by_umoci
-from tests.registries import LOGIN, PASSWORD, USER, answering, running_registry
+from tests.services.registries import LOGIN, PASSWORD, USER, answering, running_registry
 from tests.trees import listing, random_tree, tree_of
 
 pytestmark = pytest.mark.extended
@@ -81,7 +81,7 @@ def test_an_index_over_verified_https(publish, tmp_path, key_pair, monkeypatch):
 
         statuses = [publish(*images, Url=host)[0].status for _ in range(2)]
 
-        assert statuses == [Status.PUBLISHED, Status.UNCHANGED]
+        assert statuses == [ReleaseStatus.PUBLISHED, ReleaseStatus.UNCHANGED]
         for image in images:
             arch = image.record.arch
             assert copied_back(f"{host}/app", tmp_path / arch, f"--override-arch={arch}") == as_go_reads(
@@ -121,5 +121,5 @@ def test_tokens_allow_a_sibling_to_share_its_parents_layer(publish, tmp_path, ke
 
             [first], [second] = publish(web, Url=host), publish(db, Url=host)
 
-    assert second.status is Status.PUBLISHED
+    assert second.status is ReleaseStatus.PUBLISHED
     assert second.uploaded < 50_000 < first.uploaded

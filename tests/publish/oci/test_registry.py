@@ -6,10 +6,10 @@ import pytest
 
 from imaginator.deadline import Deadline
 from imaginator.publish.oci import transport
-from imaginator.publish.oci.credentials import Login, login_for
-from imaginator.publish.order import PublishError, Status
+from imaginator.publish.oci.registry import Login, login_for
+from imaginator.publish.request import PublishError, ReleaseStatus
 from tests.chains import image_of
-from tests.registries import LOGIN, PASSWORD, USER, answering
+from tests.services.registries import LOGIN, PASSWORD, USER, answering
 from tests.trees import tree_of
 
 IMAGE = image_of(tree_of({"/page": b"one"}))
@@ -111,7 +111,7 @@ def test_a_token_is_fetched_again_when_it_expires(publish, registry, docker_conf
     with answering(give_token) as realm:
         [release] = publish(IMAGE)
 
-    assert release.status is Status.PUBLISHED
+    assert release.status is ReleaseStatus.PUBLISHED
     assert len(asked) > 2
     fields = asked[0].query | parse_qs(asked[0].body.decode())
     assert " ".join(fields["scope"]) == "repository:team/app:pull,push repository:x:pull"
@@ -169,7 +169,7 @@ def test_each_request_may_fail_once(publish, registry, events, status):
 
     registry.intercept = fail_once
 
-    assert publish(IMAGE)[0].status is Status.PUBLISHED
+    assert publish(IMAGE)[0].status is ReleaseStatus.PUBLISHED
     assert sum("trying again" in str(event) for event in events) == len(failed)
 
 
@@ -217,7 +217,7 @@ def test_beyond_loopback_plain_http_must_be_asked_for(publish, registry, monkeyp
     with pytest.raises(PublishError, match=r"(?s)does not speak HTTPS.*--plain-http"):
         publish(IMAGE, Url=registry.host)
     assert registry.requests == []
-    assert publish(IMAGE, Url=registry.host, PlainHttp=True)[0].status is Status.PUBLISHED
+    assert publish(IMAGE, Url=registry.host, PlainHttp=True)[0].status is ReleaseStatus.PUBLISHED
 
 
 def test_what_counts_as_loopback():

@@ -5,10 +5,10 @@ import pytest
 
 from imaginator.errors import UsageError
 from imaginator.image.record import Origin
-from imaginator.publish.order import PublishError, Status
-from imaginator.store.progress import Advanced
+from imaginator.progress import Advanced
+from imaginator.publish.request import PublishError, ReleaseStatus
 from tests.chains import image_of
-from tests.registries import digest_of
+from tests.services.registries import digest_of
 from tests.trees import counted, tree_of
 
 BASE = image_of(tree_of({"/large": random.Random(0).randbytes(50_000)}), "base")
@@ -52,7 +52,7 @@ def test_an_edit_sends_one_layer_and_reads_no_file_of_the_parent(publish, regist
 def test_publishing_again_writes_and_compresses_nothing_even_without_the_cache(publish, registry, events):
     [first] = publish(app(b"one"))
 
-    assert publish(app(b"one"), cache="other") == [first._replace(status=Status.UNCHANGED, uploaded=0)]
+    assert publish(app(b"one"), cache="other") == [first._replace(status=ReleaseStatus.UNCHANGED, uploaded=0)]
     assert registry.writes() == events == []
 
 
@@ -150,7 +150,7 @@ def test_architectures_make_one_index_in_any_order(publish, registry):
 
     index = json.loads(registry.manifests["team/app", f"{TIME}01"][1])
     assert [each["platform"]["architecture"] for each in index["manifests"]] == ["amd64", "arm64"]
-    assert {release.status for release in publish(*reversed(images))} == {Status.UNCHANGED}
+    assert {release.status for release in publish(*reversed(images))} == {ReleaseStatus.UNCHANGED}
 
 
 def test_patterns(publish, registry):

@@ -8,8 +8,8 @@ import threading
 import urllib.parse
 from typing import NamedTuple
 
-from tests.aws import moto_application, point_aws_at
-from tests.servers import serving
+from tests.services.aws import moto_application, point_aws_at
+from tests.services.servers import serving
 
 OWN_ACCOUNT = "123456789012"
 _EBS_ACTIONS = (

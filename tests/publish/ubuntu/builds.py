@@ -4,10 +4,10 @@ import datetime
 import json
 
 from imaginator.deadline import Deadline
-from imaginator.export.order import Image
+from imaginator.export.request import ExportedImage
 from imaginator.manifest.model import PublishTarget
 from imaginator.publish import layouts
-from imaginator.publish.order import Choices, Failure, Order
+from imaginator.publish.request import Choices, PublishFailure, PublishRequest
 from tests.export.disks.images import LOADER
 from tests.trees import draft_of, tree_of
 
@@ -37,7 +37,7 @@ def image(content="", *, files=None, release=None, tags=None, **boot):
         {"AmiTags": tags} if tags else {}
     )
     created = int(datetime.datetime(2009, 10, 5, 23, 59, tzinfo=datetime.UTC).timestamp())
-    return Image(draft_of(tree, name="app/2009-10-05:23:59:00", created=created, extra=extra), tree)
+    return ExportedImage(draft_of(tree, name="app/2009-10-05:23:59:00", created=created, extra=extra), tree)
 
 
 class Target:
@@ -45,36 +45,36 @@ class Target:
         self.folder, self.top, self.today = folder, folder / "site", FIRST_DAY
         self.options, self.events, self.deadline = {"Url": "site"} | options, [], Deadline()
 
-    def order(self, images=(), dry_run=False, **choices):
+    def publish_request(self, images=(), dry_run=False, **choices):
         noon = datetime.datetime.combine(self.today, datetime.time(12), datetime.UTC).timestamp()
         target = PublishTarget("cloud", "ubuntu", self.options)
-        return Order(
+        return PublishRequest(
             *(images, target, self.folder / "cache", self.deadline, self.events.append, dry_run),
             *(Choices(**choices), self.folder, lambda: noon),
         )
 
     def try_publish(self, *images, **choices):
-        return list(layouts.publish(self.order(images, **choices)))
+        return list(layouts.publish(self.publish_request(images, **choices)))
 
     def publish(self, image, **choices):
         [release] = _unfailed(self.try_publish(image, **choices))
         return release
 
     def try_promote(self, name, to, **choices):
-        return list(layouts.promote(self.order(**choices), name, to))
+        return list(layouts.promote(self.publish_request(**choices), name, to))
 
     def promote(self, name, to, **choices):
         [release] = _unfailed(self.try_promote(name, to, **choices))
         return release
 
     def try_prune(self, **choices):
-        return list(layouts.prune(self.order(**choices)))
+        return list(layouts.prune(self.publish_request(**choices)))
 
     def prune(self, **choices):
         return [(each.name, each.action.value) for each in _unfailed(self.try_prune(**choices))]
 
     def resolve(self, name, **choices):
-        return list(layouts.resolve(self.order(**choices), name))
+        return list(layouts.resolve(self.publish_request(**choices), name))
 
     def wait(self, days):
         self.today += datetime.timedelta(days)
@@ -91,5 +91,5 @@ class Target:
 
 
 def _unfailed(results):
-    assert not [result for result in results if isinstance(result, Failure)]
+    assert not [result for result in results if isinstance(result, PublishFailure)]
     return results

@@ -2,7 +2,7 @@ import types
 
 import pytest
 
-from imaginator.publish.ubuntu import supply
+from imaginator.publish.ubuntu import distribution
 from tests.publish.ubuntu.aws import running_aws
 from tests.publish.ubuntu.builds import Target
 
@@ -17,11 +17,11 @@ def quick_disks(monkeypatch):
     """In place of a disk, the tree's digest in the first and third blocks. Returns the trees exported."""
     exported = []
 
-    def write(order, _):
-        exported.append(tree := order.image.tree)
-        order.destination.write_bytes(tree.digest.ljust(1 << 20, b"\0") + tree.digest)
+    def write(publish_request, _):
+        exported.append(tree := publish_request.image.tree)
+        publish_request.destination.write_bytes(tree.digest.ljust(1 << 20, b"\0") + tree.digest)
 
-    monkeypatch.setattr(supply, "formats", types.SimpleNamespace(write=write))
+    monkeypatch.setattr(distribution, "formats", types.SimpleNamespace(write=write))
     return exported
 
 

@@ -3,8 +3,8 @@ import stat
 
 import pytest
 
-from imaginator.publish.order import PublishError, Status
-from imaginator.publish.shelves.shelf import Shelf, open_shelf
+from imaginator.publish.request import PublishError, ReleaseStatus
+from imaginator.publish.storage.release_storage import ReleaseStorage, open_storage
 from tests.publish.places import recorded_removals
 from tests.publish.ubuntu.builds import BOOT_STEM, DAILY, FIRST_DAY, image
 
@@ -67,7 +67,7 @@ def test_sixty_days_of_daily_builds(target):
             [files] = target.resolve(name)[0].details["regions"].values()
             assert all(public(target.top, files[part]) for part in ("disk", "kernel", "ramdisk"))
         target.wait(1)
-    recorded = recorded_removals(open_shelf(target.order()))
+    recorded = recorded_removals(open_storage(target.publish_request()))
     assert [each["name"] for each in recorded if each["action"] == "removed"] == [
         name_of(n) for n in range(25)
     ]
@@ -91,7 +91,7 @@ def test_a_sandbox_build_is_never_public_and_goes_after_30_days(target):
     assert public(target.top, "ubuntu-*-sandbox-us/*") == {f"{name}.unpublished"}
     assert target.document("mapping.json")["images"] == {}
     target.wait(29)
-    assert (target.prune(), target.publish(image()).status) == ([], Status.UNCHANGED)
+    assert (target.prune(), target.publish(image()).status) == ([], ReleaseStatus.UNCHANGED)
     target.wait(1)
     assert target.prune() == [(name, "removed")]
     assert not [*target.top.glob("ubuntu-*-sandbox-us/*")]
@@ -109,7 +109,7 @@ def test_a_dry_run_says_the_same_and_changes_nothing(overtaken):
 def test_publishing_again_does_not_bring_a_daily_back(overtaken):
     overtaken.prune()
     before = overtaken.everything()
-    assert overtaken.publish(image()).status is Status.UNCHANGED
+    assert overtaken.publish(image()).status is ReleaseStatus.UNCHANGED
     assert overtaken.everything() == before
     assert overtaken.resolve(DAILY)[0].details["unpublished"] == ["us-east-1"]
 
@@ -162,15 +162,15 @@ def test_what_others_put_there_stays(target):
 def test_an_interrupted_removal_is_finished(overtaken, monkeypatch, deletions):
     overtaken.prune()
     overtaken.wait(30)
-    delete, turns = Shelf.delete, iter(range(deletions, -1, -1))
+    delete, turns = ReleaseStorage.delete, iter(range(deletions, -1, -1))
 
-    def failing(shelf, names):
-        delete(shelf, names)
+    def failing(storage, names):
+        delete(storage, names)
         if not next(turns):
             raise PublishError("cut off")
 
     with monkeypatch.context() as patch:
-        patch.setattr(Shelf, "delete", failing)
+        patch.setattr(ReleaseStorage, "delete", failing)
         assert [failure.message for failure in overtaken.try_prune()] == ["cut off"]
     assert (overtaken.prune(), overtaken.prune()) == ([(DAILY, "removed")], [])
     assert overtaken.names(IMAGES) == [f"{DAILY}.1.img.zst", f"{DAILY}.1.manifest.json"]

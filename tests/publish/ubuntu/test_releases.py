@@ -10,8 +10,8 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 
 from imaginator.errors import ImaginatorError, UsageError
-from imaginator.publish.order import PublishError, Status
-from imaginator.publish.ubuntu import supply
+from imaginator.publish.request import PublishError, ReleaseStatus
+from imaginator.publish.ubuntu import distribution
 from tests.export.disks.images import export
 from tests.publish.ubuntu.builds import BOOT_STEM, DAILY, Target, image
 
@@ -24,7 +24,7 @@ quick = pytest.mark.usefixtures("quick_disks")
 def test_each_region_gets_the_disk_its_kernel_and_its_ramdisk(target, tmp_path):
     target.options |= {"Regions": ["us-east-1", "us-west-1"], "DiskSize": "104MiB"}
     release = target.publish(image(tags={"Team": "secret"}))
-    assert (release.names[0], release.status) == (DAILY, Status.PUBLISHED)
+    assert (release.names[0], release.status) == (DAILY, ReleaseStatus.PUBLISHED)
     disk = export(image().tree, tmp_path / "disk.raw", size=104 << 20).read_bytes()
     for location in ("us", "us-west-1"):
         images, kernels = (target.top / f"ubuntu-{each}-testing-{location}" for each in ("images", "kernels"))
@@ -56,7 +56,7 @@ def test_publishing_again_changes_nothing_and_makes_no_disk(target, quick_disks)
     before = target.everything()
     target.wait(1)
     again = target.publish(image())
-    assert (again.status, again.uploaded, len(quick_disks)) == (Status.UNCHANGED, 0, 1)
+    assert (again.status, again.uploaded, len(quick_disks)) == (ReleaseStatus.UNCHANGED, 0, 1)
     assert target.everything() == before
 
 
@@ -108,7 +108,7 @@ def test_dry_runs_tell_the_names_and_change_nothing(target):
     assert not target.top.exists()
     target.publish(image())
     before = target.everything()
-    assert target.publish(image(), dry_run=True).status is Status.UNCHANGED
+    assert target.publish(image(), dry_run=True).status is ReleaseStatus.UNCHANGED
     assert target.publish(image(1), dry_run=True).names[0] == f"{DAILY}.1"
     assert target.promote(DAILY, "beta", dry_run=True).names[0] == BETA
     assert target.everything() == before
@@ -135,7 +135,9 @@ def test_a_disk_that_comes_out_differently_after_a_crash_takes_a_new_name(target
     assert [failure.where for failure in target.try_publish(image())] == ["us-east-1"]
     obstacle.unlink()
     monkeypatch.setattr(
-        supply.formats, "write", lambda order, _: order.destination.write_bytes(b"newer tools")
+        distribution.formats,
+        "write",
+        lambda publish_request, _: publish_request.destination.write_bytes(b"newer tools"),
     )
     assert target.publish(image()).names[0] == f"{DAILY}.1"
 
@@ -158,7 +160,7 @@ def test_promotion_copies_the_bytes_and_keeps_the_daily(target):
     }
     assert disks == {daily.digest.removeprefix("sha256:")}
     assert target.names("ubuntu-kernels-us") == target.names("ubuntu-kernels-testing-us")
-    assert target.promote(DAILY, "release").status is Status.UNCHANGED
+    assert target.promote(DAILY, "release").status is ReleaseStatus.UNCHANGED
     [product] = target.document("streams/v1/com.ubuntu.cloud:milestone:download.json")["products"].values()
     assert list(product["versions"]) == ["20091005-alpha5", "20091005-beta"]
 

@@ -4,7 +4,7 @@ import random
 import pytest
 
 from imaginator.publish.ubuntu.names import Class, ImageName, Serial, Series
-from imaginator.publish.ubuntu.retention import Held, Policy, judge
+from imaginator.publish.ubuntu.pruning import Held, Policy, judge
 from tests.publish.ubuntu.builds import FIRST_DAY
 
 DAILIES = Series("ubuntu", "karmic", "", "daily", "i386", "server")

@@ -9,7 +9,7 @@ import pytest
 from imaginator.deadline import Deadline
 from imaginator.export.tar import write_tar
 from tests.ordinary_user import UID, as_ordinary_user
-from tests.servers import serving
+from tests.services.servers import serving
 from tests.sites import sh
 from tests.trees import tree_of
 
@@ -24,14 +24,14 @@ FILL = sh(
 
 
 @pytest.fixture
-def tools_image(engine, busybox):
+def tools_image(daemon, busybox):
     archive = io.BytesIO()
     tree = tree_of({"/usr/bin/only-in-the-image": (b'#!/bin/sh\nexec "$@"\n', 0o755)}, busybox)
     write_tar(tree, archive.write, Deadline())
     changes = ["ENV FROM_IMAGE=yes", "USER web", 'ENTRYPOINT ["false"]']
-    engine.api.import_image_from_data(archive.getvalue(), TOOLS, changes=changes)
+    daemon.api.import_image_from_data(archive.getvalue(), TOOLS, changes=changes)
     yield TOOLS
-    engine.api.remove_image(TOOLS)
+    daemon.api.remove_image(TOOLS)
 
 
 def define(site, *program, **definition):
@@ -54,14 +54,14 @@ def test_a_missing_program_sends_the_command_to_its_container(site, tools_image,
     assert (image.text("/project"), image.text("/variables")) == ("bootstrap\ndata\n", "yes amd64\n")
 
 
-def test_without_a_container_the_error_names_the_key(engine, site):
+def test_without_a_container_the_error_names_the_key(daemon, site):
     define(site, "only-in-the-image")
     failure = site.fail("bootstrap/tiny", runtime="docker")
     assert "only-in-the-image is not installed" in failure.message
     assert "BootstrapContainer" in failure.hint
 
 
-def test_an_image_that_cannot_be_pulled_is_named(engine, site):
+def test_an_image_that_cannot_be_pulled_is_named(daemon, site):
     with serving(http.server.HTTPServer(("127.0.0.1", 0), http.server.BaseHTTPRequestHandler)) as port:
         define(site, "only-in-the-image", BootstrapContainer=f"127.0.0.1:{port}/tools:1")
         assert (
@@ -70,7 +70,7 @@ def test_an_image_that_cannot_be_pulled_is_named(engine, site):
         )
 
 
-def test_a_user_needs_nothing_but_the_socket(engine, site, tools_image):
+def test_a_user_needs_nothing_but_the_socket(daemon, site, tools_image):
     define(site, "sh", "-e", BootstrapContainer=tools_image)
     site.settings(Cache={"MountPoint": "/cache"})
     scripts = {
@@ -78,7 +78,7 @@ def test_a_user_needs_nothing_but_the_socket(engine, site, tools_image):
         "scripts/2": sh("cp /cache/a/b /owned; chown 33:44 /owned; chmod 4750 /owned"),
     }
     site.stream("app", scripts | {"tests/a": sh("grep kept /owned")})
-    with engine.open_to(UID):
+    with daemon.open_to(UID):
         command = as_ordinary_user(site.path, site.command("build", "app"), subordinate_ids=False)
         done = subprocess.run(command, capture_output=True, text=True, cwd="/")
     assert done.returncode == 0, done.stderr

@@ -11,8 +11,8 @@ import pytest
 from docker.context import ContextAPI
 
 from imaginator.errors import SandboxError
-from imaginator.sandbox.docker.discovery import find_engine
-from tests.servers import serving
+from imaginator.sandbox.docker.discovery import find_daemon
+from tests.services.servers import serving
 
 DOCKER = {"ApiVersion": "1.43", "Version": "24.0.1", "Os": "linux"}
 
@@ -50,15 +50,15 @@ def test_the_variable_comes_before_the_context_and_that_before_the_sockets(liste
         stale.bind(f"{folder}/stale")
     podman = listen("podman", DOCKER | {"Components": [{"Name": "Podman Engine"}]})
     sockets = [f"{folder}/absent", f"{folder}/stale", podman]
-    assert find_engine(sockets)[1] == f"Podman 24.0.1 at unix://{podman}"
+    assert find_daemon(sockets)[1] == f"Podman 24.0.1 at unix://{podman}"
     for name in ("current", "chosen"):
         ContextAPI.create_context(name, host=f"unix://{listen(name)}")
     ContextAPI.set_current_context("current")
-    assert find_engine(sockets)[1].endswith("/current")
+    assert find_daemon(sockets)[1].endswith("/current")
     monkeypatch.setenv("DOCKER_CONTEXT", "chosen")
-    assert find_engine(sockets)[1].endswith("/chosen")
+    assert find_daemon(sockets)[1].endswith("/chosen")
     monkeypatch.setenv("DOCKER_HOST", f"unix://{listen('named')}")
-    client, description = find_engine(sockets)
+    client, description = find_daemon(sockets)
     assert (client.api_version, description) == ("1.43", f"Docker 24.0.1 at unix://{folder}/named")
 
 
@@ -66,17 +66,17 @@ def test_the_variable_comes_before_the_context_and_that_before_the_sockets(liste
     ("variables", "complaint"),
     [
         ({"DOCKER_HOST": "unix://{}/absent"}, "absent: No such file"),
-        ({"DOCKER_HOST": "nonsense://x"}, "cannot reach an engine at nonsense"),
+        ({"DOCKER_HOST": "nonsense://x"}, "cannot reach a daemon at nonsense"),
         ({"DOCKER_HOST": "ssh://127.0.0.1"}, "ssh -N -L"),
         ({"DOCKER_HOST": "tcp://127.0.0.1:0", "DOCKER_CERT_PATH": "{}"}, "must hold ca.pem"),
         ({"DOCKER_CONTEXT": "absent"}, "no Docker context absent"),
     ],
 )
-def test_a_named_engine_is_never_replaced_by_another(listen, folder, monkeypatch, variables, complaint):
+def test_a_named_daemon_is_never_replaced_by_another(listen, folder, monkeypatch, variables, complaint):
     for name, value in variables.items():
         monkeypatch.setenv(name, value.format(folder))
     with pytest.raises(SandboxError, match=complaint):
-        find_engine([listen("other")])
+        find_daemon([listen("other")])
 
 
 @pytest.mark.parametrize(
@@ -84,14 +84,14 @@ def test_a_named_engine_is_never_replaced_by_another(listen, folder, monkeypatch
     [
         (DOCKER | {"ApiVersion": "1.40"}, "too old"),
         (DOCKER | {"Os": "windows"}, "Linux containers"),
-        ([], "not a container engine"),
+        ([], "not a container daemon"),
     ],
 )
-def test_an_unfit_engine_is_refused(listen, about, complaint):
+def test_an_unfit_daemon_is_refused(listen, about, complaint):
     with pytest.raises(SandboxError, match=complaint):
-        find_engine([listen("engine", about)])
+        find_daemon([listen("daemon", about)])
 
 
-def test_with_no_engine_the_error_says_where_it_looked(folder):
-    with pytest.raises(SandboxError, match=f"no engine listens at {folder}/absent\n.*DOCKER_HOST"):
-        find_engine([f"{folder}/absent"])
+def test_with_no_daemon_the_error_says_where_it_looked(folder):
+    with pytest.raises(SandboxError, match=f"no daemon listens at {folder}/absent\n.*DOCKER_HOST"):
+        find_daemon([f"{folder}/absent"])

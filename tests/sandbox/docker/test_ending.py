@@ -1,4 +1,4 @@
-"""However a build ends, the engine is left as it was."""
+"""However a build ends, the daemon is left as it was."""
 
 import signal
 import socket
@@ -7,21 +7,21 @@ import time
 
 import pytest
 
-from imaginator.sandbox.docker.engine import RUN_LABEL
-from imaginator.sandbox.docker.machine import open_docker
+from imaginator.sandbox.docker.daemon import RUN_LABEL
+from imaginator.sandbox.docker.factory import open_docker
 from tests.sites import sh
 
 pytestmark = pytest.mark.extended
 
 
 def clear_leftovers():
-    machine = open_docker()
-    machine.clear_leftovers()
-    machine.close()
+    factory = open_docker()
+    factory.clear_leftovers()
+    factory.close()
 
 
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGKILL])
-def test_a_signal_ends_the_step_and_only_then_is_it_a_leftover(engine, site, number):
+def test_a_signal_ends_the_step_and_only_then_is_it_a_leftover(daemon, site, number):
     site.settings(Cache={"MountPoint": "/cache"})
     with socket.create_server(("127.0.0.1", 0)) as server:
         server.settimeout(120)
@@ -40,21 +40,21 @@ def test_a_signal_ends_the_step_and_only_then_is_it_a_leftover(engine, site, num
         assert step.recv(1) == b""
     if number == signal.SIGKILL:
         give_up = time.monotonic() + 120
-        while engine.api.containers():
+        while daemon.api.containers():
             assert time.monotonic() < give_up
             time.sleep(0.1)
-        assert engine.contents()
+        assert daemon.contents()
         clear_leftovers()
-    assert engine.contents() == []
+    assert daemon.contents() == []
 
 
-def test_a_run_without_a_keeper_is_judged_by_its_age(engine):
+def test_a_run_without_a_keeper_is_judged_by_its_age(daemon):
     old, young = (f"{int(time.time()) - age}.abc" for age in (3600, 0))
     for run in (old, young):
-        engine.api.create_volume(f"imaginator-{run}-1", labels={RUN_LABEL: run})
-    engine.api.create_volume(f"imaginator-{old}-2")
+        daemon.api.create_volume(f"imaginator-{run}-1", labels={RUN_LABEL: run})
+    daemon.api.create_volume(f"imaginator-{old}-2")
     clear_leftovers()
-    left = engine.contents()
+    left = daemon.contents()
     for name in left:
-        engine.api.remove_volume(name)
+        daemon.api.remove_volume(name)
     assert left == [f"imaginator-{old}-2", f"imaginator-{young}-1"]

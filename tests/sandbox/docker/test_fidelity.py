@@ -6,8 +6,7 @@ from imaginator.image.diff import changes
 from imaginator.image.editor import TreeEditor
 from imaginator.image.entry import Entry, Kind
 from imaginator.image.objects import CHUNK_SIZE
-from imaginator.sandbox.command import Command, Loan
-from imaginator.sandbox.lent_lines import marked
+from imaginator.sandbox.command import Command, LentResolver, SearchList
 from imaginator.sandbox.supervisor import SYSTEM_PATH
 from tests.dockerd import running_dockerd
 from tests.sites import TINY_COMMAND, sh
@@ -55,7 +54,7 @@ def test_every_kind_of_entry_goes_in_and_comes_back(sandbox, busybox):
     tree = with_streamed_file(tree, b"/var/holes", lambda: iter([bytes(CHUNK_SIZE)] * 80 + [b"end"]))
     before = sandbox.save(tree)
     script = f"{TOUCH_ALL}; find / -xdev -print0 > /tmp/seen; stat -c %b /var/holes > /tmp/blocks"
-    after = sandbox.run(before, shell(script), print).tree
+    after = sandbox.run(before, shell(script), print).snapshot.tree
     assert {change.path for change in changes(tree, after)} == {b"/", b"/tmp", b"/tmp/seen", b"/tmp/blocks"}
     seen = set(after.read(b"/tmp/seen").split(b"\0")) - {b"", b"/tmp/seen", b"/proc", b"/sys"}
     # Overlayfs cannot hold device 0:0.
@@ -83,7 +82,8 @@ SECOND = sh(
     "echo more >> /linked; rm trio; echo more >> written",
     "echo more >> /capable; chmod 700 /noted; echo x > /acl/new",
     "rm /etc/resolv.conf; ln -s ../run/resolv.conf /etc/resolv.conf; echo name > /etc/hostname",
-    "mv /etc/hosts /etc/hosts.old; syslogd -n -O /dev/null & sleep 0.1",
+    "mv /etc/hosts /etc/hosts.old; mkdir /dev/extra; ln -s /proc/self/fd/2 /dev/extra/errors",
+    "ln -s /run/log /dev/log; syslogd -n -O /dev/null & sleep 0.1",
 )
 THIRD = sh(
     "cd /d; find . | sort | xargs stat -c '%n %F %a %u:%g %t:%T' > /tmp/x; cat edit /tmp/x > /inherited"
@@ -103,7 +103,7 @@ os.link("linked", "linked-2")
 """
 
 
-def test_both_runtimes_build_the_same_tree(engine, make_site, request):
+def test_both_runtimes_build_the_same_tree(daemon, make_site, request):
     trees = {}
     for runtime in ("native", "docker"):
         site = make_site(runtime)
@@ -124,10 +124,10 @@ def test_both_runtimes_build_the_same_tree(engine, make_site, request):
     assert dict(docker.get(b"/acl/new").xattrs).keys() == {b"system.posix_acl_access"}
 
 
-def test_a_large_difference_is_committed_and_a_small_one_is_not(engine, sandbox, busybox):
+def test_a_large_difference_is_committed_and_a_small_one_is_not(daemon, sandbox, busybox):
     def step(tree):
-        answer = sandbox.ask(sandbox.save(tree), shell("cat /small; wc -c < /large"), print)
-        return answer.split(), [len(engine.api.history(i["Id"])) for i in engine.api.images()]
+        answer = sandbox.capture_output(sandbox.save(tree), shell("cat /small; wc -c < /large"), print)
+        return answer.split(), [len(daemon.api.history(i["Id"])) for i in daemon.api.images()]
 
     first = tree_of({"/small": b"1\n", "/large": b""}, busybox)
     assert step(first) == (["1", "0"], [1, 1])
@@ -139,25 +139,28 @@ def test_a_large_difference_is_committed_and_a_small_one_is_not(engine, sandbox,
 
 
 def test_a_driver_that_compares_sizes_and_mtimes_misses_nothing(open_sandbox, busybox, monkeypatch):
-    with running_dockerd("--storage-driver=vfs") as engine:
-        monkeypatch.setenv("DOCKER_HOST", engine.url)
+    with running_dockerd("--storage-driver=vfs") as daemon:
+        monkeypatch.setenv("DOCKER_HOST", daemon.url)
         with open_sandbox() as sandbox:
             first = sandbox.save(tree_of({"/edited": (b"one", file(mtime=1000))}, busybox))
-            second = sandbox.run(first, shell("printf two > /edited; touch -d @1000 /edited"), print)
+            second = sandbox.run(first, shell("printf two > /edited; touch -d @1000 /edited"), print).snapshot
             assert second.tree.read(b"/edited") == b"two"
-            # A new hard link asks for a new image.
+            monkeypatch.setattr(
+                "imaginator.sandbox.docker.images._MOST_BYTES", 0
+            )  # So that an image is made.
             third = sandbox.save(with_hard_links(second.tree, b"/var/db/busybox", b"/linked"), second)
-            assert sandbox.ask(third, shell("cat /edited; stat -c %h /linked"), print) == "two2\n"
-        assert engine.contents() == []
+            assert sandbox.capture_output(third, shell("cat /edited; stat -c %h /linked"), print) == "two2\n"
+        assert daemon.contents() == []
 
 
-def test_the_engines_resolver_is_lent_in_place_of_the_builders(sandbox, busybox):
-    builders = Loan(b"/etc/resolv.conf", marked(b"nameserver 192.0.2.99") + b"nameserver 192.0.2.1\n")
-    script = "grep -c 192.0.2.99 /etc/resolv.conf > /count || :; cp /etc/resolv.conf /copy; "
-    command = shell(script + "echo search own >> /etc/resolv.conf")._replace(
-        network=True, stand_ins=(builders,)
-    )
-    after = sandbox.run(sandbox.save(busybox), command, print).tree
-    assert after.read(b"/count") == b"0\n"
+def test_the_daemons_resolver_is_lent_and_the_network_counts_as_used(sandbox, busybox):
+    script = "cp /etc/resolv.conf /copy; "
+    command = shell(
+        script + "grep nameserver /etc/resolv.conf > /seen; echo search own >> /etc/resolv.conf"
+    )._replace(network=True, resolver=LentResolver(b"/etc/resolv.conf", SearchList.IN_FILE))
+    done = sandbox.run(sandbox.save(busybox), command, print)
+    after = done.snapshot.tree
+    assert after.read(b"/seen").count(b"nameserver") > 1
     assert after.read(b"/copy") == b"nameserver 192.0.2.1\n"
     assert after.read(b"/etc/resolv.conf") == b"nameserver 192.0.2.1\nsearch own\n"
+    assert done.network.unattributed

@@ -14,7 +14,7 @@ pytestmark = pytest.mark.extended
 
 
 @pytest.fixture
-def shell(engine, site):
+def shell(daemon, site):
     site.build("bootstrap/tiny", runtime="native")
     return site.command("shell", "--runtime", "docker", "bootstrap/tiny")
 

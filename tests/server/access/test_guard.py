@@ -8,7 +8,7 @@ import pytest
 
 from imaginator.errors import UsageError
 from imaginator.server.access.guard import COOKIE, MAX_BODY_SIZE
-from imaginator.store.remotes.http import MAX_UPLOAD_SIZE
+from imaginator.store.remotes.backends.http import MAX_UPLOAD_SIZE
 from tests.server.servers import serving_site, tokens_of
 from tests.sites import Site
 

@@ -13,8 +13,9 @@ from cryptography.hazmat.primitives.asymmetric import ec
 from imaginator.errors import ImaginatorError, UsageError
 from imaginator.server.access.listening import open_listener
 from imaginator.server.access.tokens import Tokens
-from imaginator.store.remotes import pull, push
-from imaginator.store.remotes.backend import RemoteError
+from imaginator.store.remotes.backends.backend import RemoteError
+from imaginator.store.remotes.pull.pulling import pull
+from imaginator.store.remotes.push.pushing import push
 from tests.server.servers import serve_command, tokens_of
 from tests.server.team import commit, remote_of
 from tests.store.commands import Commands

@@ -4,7 +4,7 @@ import time
 
 import pytest
 
-from imaginator.store.remotes import push
+from imaginator.store.remotes.push.pushing import push
 from imaginator.store.remotes.transfer import TransferError
 from imaginator.store.store import Store
 from tests.server.servers import Gate

@@ -56,7 +56,7 @@ def test_a_failure_with_variables_does_not_mark_the_stream(site, api):
 
 
 @pytest.mark.parametrize(
-    ("wish", "status", "cause"),
+    ("options", "status", "cause"),
     [
         ({"streams": []}, 400, "names no stream"),
         ({"streams": ["ap"]}, 422, 'did you mean \\"app\\"'),
@@ -67,8 +67,8 @@ def test_a_failure_with_variables_does_not_mark_the_stream(site, api):
         ({"streams": ["app"], "manifests": {"app": "/etc"}}, 422, "body.manifests"),
     ],
 )
-def test_a_bad_request_is_refused_before_it_is_queued(api, wish, status, cause):
-    assert cause in api.ask("POST", "builds", status, json=wish).text
+def test_a_bad_request_is_refused_before_it_is_queued(api, options, status, cause):
+    assert cause in api.ask("POST", "builds", status, json=options).text
     assert api.get("builds") == []
 
 

@@ -4,8 +4,8 @@ import hmac
 
 import pytest
 
-from tests.git_server import Repository
 from tests.server.servers import SECRET, eventually, serve_command, serving_site, tokens_of
+from tests.services.git_server import Repository
 
 BODY = b'{"ref": "refs/heads/trunk"}'
 

@@ -4,8 +4,8 @@ import re
 
 import pytest
 
-from imaginator.server.overview import Condition, StreamState
 from imaginator.server.pages.graph import Drawing
+from imaginator.server.status.overview import Condition, StreamState
 
 
 def drawing_of(parents):
@@ -69,3 +69,17 @@ def test_500_children_fit_the_width_of_a_page_and_a_few_screens():
 )
 def test_every_stream_is_drawn(parents):
     assert_is_tidy(drawing_of(parents), parents)
+
+
+def test_a_stream_that_is_copied_from_is_drawn_with_an_edge_to_the_copier():
+    state = {"parent": "base", "state": Condition.CURRENT}
+    streams = {name: StreamState.model_construct(name=name, **state) for name in (*"abcdef", "tools")}
+    streams["base"] = StreamState.model_construct(name="base", parent=None)
+    streams["app"] = StreamState.model_construct(name="app", copies_from=("tools",), **state)
+    assert Drawing(streams, ["app"]).boxes.keys() == {"base", "app", "tools"}
+    drawing = Drawing(streams, streams)
+    rows = [box.y for box in drawing.boxes.values() if box.stream.parent]
+    assert [rows.count(drawing.boxes[name].y) for name in ("app", "tools")] == [1, 1]
+    [curve] = drawing.copies
+    start, *_, end, _ = map(int, re.findall(r"\d+", curve))
+    assert (start, end) == (drawing.boxes["tools"].x + drawing.box_width,) * 2

@@ -98,3 +98,11 @@ def test_a_stream_outside_the_project_has_sizes_and_no_button(api):
     page = visit(api, "/streams/imported")
     assert len(page.values("circle", "cy")) == 2
     assert "Rebuild" not in page.text
+
+
+def test_the_size_tab_draws_a_bar_for_each_share(api):
+    page = visit(api, "/images/imported", tab="size", path="/odd")
+    assert page.values("rect", "width").count("100.0%") == 3
+    assert "no package" in page.text
+    assert "/usr/bin" in visit(api, "/images/imported", tab="size").text
+    visit(api, "/images/imported", 404, tab="size", path="/none")

@@ -3,7 +3,7 @@ from http.cookies import SimpleCookie
 import pytest
 
 from imaginator.server.access.guard import COOKIE
-from imaginator.server.pages.addresses import local
+from imaginator.server.pages.rendering import local
 from tests.server.access.test_listening import make_certificate
 from tests.server.pages.documents import document_of, press, visit
 from tests.server.servers import serve_command, serving_site, tokens_of

@@ -118,7 +118,7 @@ def test_the_reference_has_the_whole_api_and_no_page(api):
         for method in operations:
             assert f"{method.upper()} {path} " in page.text
     anchors = {link[1:] for link in page.values("a", "href") if link.startswith("#schema")}
-    assert "schema-Wish" in anchors
+    assert "schema-BuildRequest" in anchors
     assert anchors <= set(page.values("section", "id"))
 
 

@@ -2,8 +2,8 @@ import contextlib
 
 import pytest
 
-from imaginator.build import events
-from imaginator.build.wire import encode_event
+from imaginator.engine.progress import events
+from imaginator.engine.progress.event_json import encode_event
 from imaginator.server.pages.transcripts import KEPT_LINES, Transcripts
 from imaginator.server.queue.logs import Logs
 

@@ -1,8 +1,8 @@
 import pytest
 
 from imaginator.errors import InvalidProjectError
-from tests.git_server import Repository
 from tests.server.servers import serving_site
+from tests.services.git_server import Repository
 from tests.sites import TINY
 
 

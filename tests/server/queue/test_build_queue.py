@@ -4,10 +4,10 @@ import socket
 import pytest
 
 from imaginator.errors import ImaginatorError
-from imaginator.manifest.secrets import Secrets
+from imaginator.manifest.project.secrets import Secrets
 from imaginator.server import history
+from imaginator.server.build_process import BuildProcess
 from imaginator.server.queue.build_queue import MAX_ATTEMPTS
-from imaginator.server.queue.process import BuildProcess
 from tests.server.servers import eventually, serve_command, serving_site, state_of
 from tests.sites import TINY, sh
 
@@ -67,7 +67,7 @@ def test_a_bug_fails_one_build_and_no_thread(site, monkeypatch):
     with serving_site(site, builds=1) as api:
         api.service.loader.secrets = Secrets({"KEY": "hush-hush"})
         with monkeypatch.context() as patch:
-            patch.setattr(BuildProcess, "events", raising(KeyError("hush-hush")))
+            patch.setattr(BuildProcess, "ask", raising(KeyError("hush-hush")))
             patch.setattr(api.service.overview, "outdate", raising(KeyError("in a hook")))
             message = api.finished(api.request(TINY))["error"]["message"]
         assert "KeyError" in message
@@ -99,8 +99,8 @@ def test_requests_that_never_end_hold_up_no_cycle(site, gate):
 def test_a_killed_cycle_is_a_trouble_although_a_stream_had_failed(site, gate, monkeypatch):
     site.settings(BindMounts=gate.mounts, ImageStreamsToAutoRebuild=["broken", "slow"])
     site.stream("broken", {"scripts/10-fail": sh("false")})
-    processes, events = [], BuildProcess.events
-    monkeypatch.setattr(BuildProcess, "events", lambda it, order: processes.append(it) or events(it, order))
+    processes, ask = [], BuildProcess.ask
+    monkeypatch.setattr(BuildProcess, "ask", lambda it, line: processes.append(it) or ask(it, line))
     with serving_site(site, jobs=2) as api:
         cycle = api.ask("POST", "cycles").json()
         eventually(lambda: "stream broken" in api.get("status")["troubles"])

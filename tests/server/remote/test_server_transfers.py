@@ -5,15 +5,16 @@ import time
 
 import pytest
 
-from imaginator.build.events import Status
+from imaginator.engine.progress.events import Status
 from imaginator.errors import ImageNotFoundError, UsageError
-from imaginator.store.collection import collect
-from imaginator.store.progress import Notice
-from imaginator.store.remotes import pull, push
-from imaginator.store.remotes.collection import collect_remote
-from imaginator.store.remotes.http import Server
+from imaginator.progress import Notice
+from imaginator.store.maintenance.garbage_collection import collect
+from imaginator.store.maintenance.repair import repair
+from imaginator.store.remotes.backends.http import Server
+from imaginator.store.remotes.garbage_collection import collect_remote
+from imaginator.store.remotes.pull.pulling import pull
+from imaginator.store.remotes.push.pushing import push
 from imaginator.store.remotes.transfer import TransferError
-from imaginator.store.repair import repair
 from tests.server.team import commit, remote_of
 from tests.store.stores import assert_sound, copies_of, damage, exports, names, noise, tree_with
 from tests.trees import random_tree, sample_tree, tree_of
@@ -27,8 +28,8 @@ def remote(team):
 def test_images_arrive_unchanged_and_only_what_is_missing_moves(
     site, team, remote, laptop, other, monkeypatch
 ):
-    monkeypatch.setattr("imaginator.store.remotes.http.MAX_READ_SIZE", 1 << 20)
-    monkeypatch.setattr("imaginator.store.remotes.server_push.MAX_DIGESTS", 7)
+    monkeypatch.setattr("imaginator.store.remotes.backends.http.MAX_READ_SIZE", 1 << 20)
+    monkeypatch.setattr("imaginator.store.remotes.push.server_push.MAX_DIGESTS", 7)
     trees = [sample_tree(), tree_of({}), random_tree(1), tree_with(1, 2, 3)]
     records = [commit(laptop, tree, f"café & co/{n % 2}?") for n, tree in enumerate(trees)]
     assert sorted(push(laptop, [remote], records)[0].copied) == sorted(names(laptop))
@@ -81,7 +82,7 @@ def test_a_builder_pushes_on_a_base_that_only_others_may_push_or_change(site, te
 
 def test_interrupted_transfers_resume(site, remote, laptop, other, monkeypatch):
     monkeypatch.setattr("imaginator.store.remotes.packs.TRANSFER_PACK_SIZE", 100_000)
-    monkeypatch.setattr("imaginator.store.copying.WINDOW_SIZE", 200_000)
+    monkeypatch.setattr("imaginator.store.packs.copying.WINDOW_SIZE", 200_000)
     record = commit(laptop, tree_with(*range(10), size=100_000))
 
     def stop_after_eight(event):

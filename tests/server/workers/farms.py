@@ -11,12 +11,11 @@ from urllib.parse import quote
 
 import redis
 
-from imaginator.build import events
-from imaginator.build.request import Request
-from imaginator.build.run import build
 from imaginator.deadline import Deadline
-from imaginator.server.workers.dispatch import Limits
-from imaginator.server.workers.executor import CeleryExecutor
+from imaginator.engine.progress import events
+from imaginator.engine.request import Request
+from imaginator.engine.run import build
+from imaginator.server.workers.executor import CeleryExecutor, Limits
 from tests.server.servers import eventually
 from tests.sites import Run
 
@@ -112,10 +111,9 @@ class Building(Run):
         self.deadline, site = Deadline(), farm.site
 
         def run():
-            with CeleryExecutor(farm.url, str(farm.remote), limits) as executor:
-                build(
-                    site.load(), site.store, site.cache, request, self.events.append, self.deadline, executor
-                )
+            project = site.load()
+            with CeleryExecutor(farm.url, str(farm.remote), project, site.store, limits) as executor:
+                build(project, site.store, site.cache, request, self.events.append, self.deadline, executor)
 
         self._future = threads.submit(run)
 

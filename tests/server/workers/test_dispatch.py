@@ -6,9 +6,9 @@ from pathlib import Path
 
 import pytest
 
-from imaginator.build.events import Status
+from imaginator.engine.progress.events import Status
 from imaginator.errors import CancelledError
-from imaginator.server.workers.dispatch import Limits
+from imaginator.server.workers.executor import Limits
 from tests.server.servers import eventually
 from tests.sites import TINY
 

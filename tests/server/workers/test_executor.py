@@ -6,10 +6,10 @@ import re
 
 import pytest
 
-from imaginator.build.events import Status
+from imaginator.engine.progress.events import Status
 from imaginator.manifest.names import host_arch
-from imaginator.manifest.secrets import Secrets
-from imaginator.server.workers.dispatch import Limits
+from imaginator.manifest.project.secrets import Secrets
+from imaginator.server.workers.executor import Limits
 from imaginator.store.store import Store
 from tests.server.workers.farms import PASSWORD
 from tests.sites import TINY, sh
@@ -19,15 +19,32 @@ pytestmark = pytest.mark.extended
 SECRET = "hunter2-is-the-secret"
 
 
+def test_a_worker_gets_the_images_that_a_stream_copies_from(farm, site):
+    site.write({"lib/word": "lent\n"})
+    site.stream("tools", {"files/out": "copied\n"})
+    site.build("tools")
+    copies = [{"Image": "tools", "From": "/out", "To": "/in"}]
+    site.stream(
+        "app", {"scripts/1": sh("cat /in /.build/lib/word > /seen")}, CopyFrom=copies, BuildFiles=["lib"]
+    )
+    worker = farm.worker("one")
+
+    farm.build("app")
+
+    assert list(worker.started()) == ["app"]
+    assert site.image("app").text("/seen") == "copied\nlent\n"
+    assert [it.name for it in site.image("app").record.copied_from] == [site.image("tools").record.name]
+
+
 def test_a_worker_makes_the_image_that_a_local_build_makes(farm, site, make_site):
     local = make_site("local")
     for each in (site, local):
         each.stream("app", {"files/etc/motd": "hi\n", "scripts/10": sh("echo $COLOUR | tee /colour")})
     worker = farm.worker("one", project=farm.copy_of_project())
-    wish = {"variables": {"COLOUR": "red"}, "source_date_epoch": 1_000_000}
+    options = {"variables": {"COLOUR": "red"}, "source_date_epoch": 1_000_000}
 
-    run = farm.build("app", **wish)
-    local.build("app", **wish)
+    run = farm.build("app", **options)
+    local.build("app", **options)
 
     assert run.statuses == {TINY: Status.BUILT, "app": Status.BUILT}
     ours, theirs = site.store.find("app"), local.store.find("app")
@@ -36,11 +53,11 @@ def test_a_worker_makes_the_image_that_a_local_build_makes(farm, site, make_site
     assert "red" in run.output()
     log = b"".join(site.store.log(ours)).decode().splitlines()
     assert {"On the worker one", "red"} <= set(log)
-    assert site.build("app", **wish).statuses == {TINY: Status.CURRENT, "app": Status.CURRENT}
+    assert site.build("app", **options).statuses == {TINY: Status.CURRENT, "app": Status.CURRENT}
     with Store(worker.store) as store:
         assert [image.name for image in store.images()] == [ours.source_image]
 
-    again = farm.build("app", max_source_age=0, **wish)
+    again = farm.build("app", max_source_age=0, **options)
     assert again.statuses == {TINY: Status.CONFIRMED, "app": Status.CONFIRMED}
     assert site.store.find("app").name == ours.name
     assert site.store.find("app").confirmed > ours.confirmed

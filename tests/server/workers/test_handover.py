@@ -3,8 +3,8 @@ import pytest
 from imaginator.deadline import Deadline
 from imaginator.errors import StoreError, UsageError
 from imaginator.image.record import Record
+from imaginator.progress import silent
 from imaginator.server.workers.handover import accept, offer, open_shared_remote
-from imaginator.store.progress import silent
 
 
 def test_a_tree_travels_without_becoming_an_image(site, make_site, tmp_path):

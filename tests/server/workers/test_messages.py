@@ -1,6 +1,6 @@
 import pytest
 
-from imaginator.build.events import Failure, StepOutput
+from imaginator.engine.progress.events import Failure, StepOutput
 from imaginator.errors import BuildError
 from imaginator.image.entry import empty_directory
 from imaginator.image.record import Package

@@ -17,7 +17,7 @@ def client(broker):
 
 def posted(client, lease=600):
     ticket = Ticket(client, "amd64", lease)
-    ticket.post("the order")
+    ticket.post("the task")
     return ticket
 
 
@@ -25,7 +25,7 @@ def test_a_ticket_is_claimed_once_even_after_its_lease_has_ended(client):
     ticket = posted(client)
     first = Lease(client, ticket.name, "one")
 
-    assert first.claim() == b"the order"
+    assert first.claim() == b"the task"
     assert Lease(client, ticket.name, "one").claim() is None
     assert not ticket.read().is_lost
     first.renew(b"last words\n")

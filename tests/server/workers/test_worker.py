@@ -8,11 +8,11 @@ import pytest
 
 from imaginator.manifest.names import host_arch
 from imaginator.server.workers.broker import TASK, Broker, queue_of
-from imaginator.server.workers.dispatch import Limits
+from imaginator.server.workers.executor import Limits
 from imaginator.server.workers.tickets import Ticket
-from tests.git_server import Repository
 from tests.server.servers import Gate, eventually, serve_command
 from tests.server.team import serving_team
+from tests.services.git_server import Repository
 from tests.sites import TINY, sh
 
 pytestmark = pytest.mark.extended
@@ -93,7 +93,7 @@ def test_a_worker_takes_no_pickle(farm, broker):
     assert ticket.read().worker is None
 
     ticket.send()
-    assert b"cannot read the order" in b"".join(eventually(lambda: ticket.read().lines))
+    assert b"cannot read the task" in b"".join(eventually(lambda: ticket.read().lines))
     client.close()
 
 

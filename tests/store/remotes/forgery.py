@@ -12,7 +12,7 @@ from imaginator.image.entry import Kind
 from imaginator.image.objects import directory_digest, file_digest
 from imaginator.image.record import Record
 from imaginator.store.names import key_and_stamp
-from imaginator.store.pack import PackWriter, encode_piece
+from imaginator.store.packs.pack import PackWriter, encode_piece
 from imaginator.store.remotes.listing import record_file
 from tests.trees import directory, file, symlink, tree_of
 

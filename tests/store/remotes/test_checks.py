@@ -4,8 +4,8 @@ import pytest
 
 from imaginator.errors import StoreError
 from imaginator.store.names import key_and_stamp
-from imaginator.store.remotes import pull
 from imaginator.store.remotes.listing import confirmation_file, record_id
+from imaginator.store.remotes.pull.pulling import pull
 from tests.store.remotes.forgery import NAME, RECORDS, TREES, Forge
 from tests.store.stores import assert_sound, names
 from tests.trees import directory, tree_of
@@ -21,7 +21,7 @@ def test_the_forge_itself_makes_sound_images(store, remote, forge):
     encoded = forge.image(forge.directory(children), unknown="kept")
     remote.files.write(confirmation_file(*key_and_stamp(NAME), record_id(encoded)), b'{"inputs": 1}')
     assert pull(store, remote, []).copied == (NAME,)
-    assert [path.read_bytes() for path in store.path.glob("records/*/*")] == [encoded]
+    assert [path.read_bytes() for path in store.path.glob("records/*/*.*")] == [encoded]
     assert_sound(store)
 
 

@@ -9,9 +9,11 @@ from pathlib import Path
 
 import pytest
 
-from imaginator.store.remotes import open_remote, pull, push
-from imaginator.store.remotes.collection import collect_remote
-from imaginator.store.retention import KeepRule
+from imaginator.store.maintenance.retention import KeepRule
+from imaginator.store.remotes.backends.kinds import open_remote
+from imaginator.store.remotes.garbage_collection import collect_remote
+from imaginator.store.remotes.pull.pulling import pull
+from imaginator.store.remotes.push.pushing import push
 from imaginator.store.store import Store
 from tests.store.remotes.watching import watched
 from tests.store.stores import PAST, exports, packed_size, packs_in, tree_with
@@ -19,7 +21,12 @@ from tests.store.stores import PAST, exports, packed_size, packs_in, tree_with
 
 @pytest.fixture(autouse=True)
 def one_request_at_a_time(monkeypatch):
-    for module in ("catalogue", "remotes.remote", "remotes.outgoing", "remotes.collection"):
+    for module in (
+        "packs.catalogue",
+        "remotes.remote",
+        "remotes.push.outgoing",
+        "remotes.garbage_collection",
+    ):
         monkeypatch.setattr(f"imaginator.store.{module}.map_in_threads", lambda f, items, _: map(f, items))
     monkeypatch.setattr("os.fsync", lambda _: None)
 

@@ -7,8 +7,10 @@ import pytest
 
 from imaginator.errors import ImageNotFoundError, StoreError, UsageError
 from imaginator.store.names import key_and_stamp
-from imaginator.store.remotes import open_remote, pull, push
-from imaginator.store.remotes.backend import PassingError, RemoteError
+from imaginator.store.remotes.backends.backend import RemoteError, TransientRemoteError
+from imaginator.store.remotes.backends.kinds import open_remote
+from imaginator.store.remotes.pull.pulling import pull
+from imaginator.store.remotes.push.pushing import push
 from imaginator.store.remotes.transfer import TransferError
 from imaginator.store.store import Store
 from tests.store import children
@@ -35,7 +37,7 @@ def test_images_arrive_unchanged_under_their_names(store, other, remote, commit)
 
 
 def test_objects_larger_than_a_window_travel(store, other, remote, commit, monkeypatch):
-    monkeypatch.setattr("imaginator.store.copying.WINDOW_SIZE", 1_200_000)
+    monkeypatch.setattr("imaginator.store.packs.copying.WINDOW_SIZE", 1_200_000)
     push(store, [remote], [commit(store, tree_with(1, 2, size=2_700_000))])
     assert 5_400_000 < pull(other, remote, []).size < 5_420_000
     assert exports(other) == exports(store)
@@ -154,16 +156,16 @@ def test_a_remote_that_fails_stops_no_other(store, other, chain, tmp_path):
 
 
 def test_requests_are_retried_but_not_for_ever(store, other, remote, chain, monkeypatch):
-    monkeypatch.setattr("imaginator.store.remotes.files.PAUSES", (0, 0))
+    monkeypatch.setattr("imaginator.store.remotes.backends.files.PAUSES", (0, 0))
     seen, events = set(), []
 
     def fail_once(*request):
         if request not in seen:
             seen.add(request)
-            raise PassingError("busy")
+            raise TransientRemoteError("busy")
 
     def fail(*_):
-        raise PassingError("still busy")
+        raise TransientRemoteError("still busy")
 
     push(store, [watched(remote.url, fail_once)], chain, events.append)
     pull(other, watched(remote.url, fail_once), [])
@@ -175,7 +177,7 @@ def test_requests_are_retried_but_not_for_ever(store, other, remote, chain, monk
 
 def test_interrupted_transfers_resume(store, other, remote, commit, monkeypatch):
     monkeypatch.setattr("imaginator.store.remotes.packs.TRANSFER_PACK_SIZE", 100_000)
-    monkeypatch.setattr("imaginator.store.copying.WINDOW_SIZE", 200_000)
+    monkeypatch.setattr("imaginator.store.packs.copying.WINDOW_SIZE", 200_000)
     record = commit(store, tree_with(*range(10), size=100_000))
 
     def stop_after_eight(event):

@@ -1,7 +1,7 @@
 """A remote whose requests a test can count, fail, or interleave with other work."""
 
-from imaginator.store.remotes import Remote
-from imaginator.store.remotes.directory import open_backend
+from imaginator.store.remotes.backends.directory import open_backend
+from imaginator.store.remotes.remote import Remote
 
 
 class _Watched:

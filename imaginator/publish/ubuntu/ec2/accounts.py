@@ -1,15 +1,16 @@
 """Reaches AWS accounts, directly or through a role, and turns what goes wrong into plain messages."""
 
 import contextlib
-import random
+import itertools
 import threading
 from collections.abc import Callable, Collection, Iterator
 from typing import Any, TypeVar
 
 from imaginator.deadline import Deadline
 from imaginator.extras import importing_extra
-from imaginator.publish.order import PublishError
+from imaginator.publish.request import PublishError
 from imaginator.publish.ubuntu.options import Role
+from imaginator.retry import jittered, retry
 
 with importing_extra("aws", "making AMIs"):
     import botocore.session
@@ -22,12 +23,12 @@ FURTHER_WAITS: tuple[float, ...] = (30,) * 4
 """For something new to become visible, which can take minutes."""
 CONNECTIONS = 8
 _Result = TypeVar("_Result")
-_PASSING_CODES = (
+_TRANSIENT_CODES = (
     *("RequestLimitExceeded", "RequestThrottledException", "Throttling", "ThrottlingException"),
     *("ConcurrentLimitExceededException", "RequestTimeout", "RequestTimeoutException"),
 )
 _DENIED_CODES = ("AccessDenied", "AccessDeniedException", "UnauthorizedOperation")
-_PASSING_ERRORS = (exceptions.ConnectionError, exceptions.HTTPClientError)
+_TRANSIENT_ERRORS = (exceptions.ConnectionError, exceptions.HTTPClientError)
 _SETTINGS = "check the keys, the region and AWS_ENDPOINT_URL, as for the aws command"
 # botocore's own retries cannot be interrupted, and know nothing of what is merely not visible yet.
 _CONFIG = Config(
@@ -38,9 +39,9 @@ _CONFIG = Config(
 
 
 class AwsError(PublishError):
-    def __init__(self, message: str, hint: str | None, code: str = "", *, may_pass: bool = False) -> None:
+    def __init__(self, message: str, hint: str | None, code: str = "", *, is_transient: bool = False) -> None:
         super().__init__(message, hint)
-        self.code, self.may_pass = code, may_pass
+        self.code, self.is_transient = code, is_transient
 
 
 class Account:
@@ -107,18 +108,14 @@ def retrying(
     action: str, request: Callable[[], _Result], deadline: Deadline, also: Collection[str] = ()
 ) -> _Result:
     """`also` are the codes by which AWS says that it has not yet heard of something new."""
-    waits, further = iter(RETRY_WAITS), iter(FURTHER_WAITS)
-    while True:
-        deadline.check()
-        try:
-            with _trying_to(action):
-                return request()
-        except AwsError as error:
-            wait = next(waits, None) if error.may_pass or error.code in also else None
-            if wait is None and (error.code not in also or (wait := next(further, None)) is None):
-                raise
-        # Threads that were throttled together must not come back together.
-        deadline.sleep(wait * random.uniform(0.5, 1.5))
+    failures = itertools.count()
+
+    def is_transient(error: Exception) -> bool:
+        is_early = next(failures) < len(RETRY_WAITS)
+        return isinstance(error, AwsError) and (error.code in also or (error.is_transient and is_early))
+
+    pauses = jittered(RETRY_WAITS + FURTHER_WAITS)
+    return retry(_trying_to(action)(request), pauses, deadline, is_transient=is_transient)
 
 
 @contextlib.contextmanager
@@ -131,10 +128,12 @@ def _trying_to(action: str) -> Iterator[None]:
         hint = "set AWS_PROFILE, or AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY"
         raise AwsError(f"cannot {action}: there are no AWS credentials", hint) from error
     except exceptions.BotoCoreError as error:
-        may_pass = isinstance(error, _PASSING_ERRORS)
-        raise AwsError(f"cannot {action}: {error}", _SETTINGS, may_pass=may_pass) from error
+        is_transient = isinstance(error, _TRANSIENT_ERRORS)
+        raise AwsError(f"cannot {action}: {error}", _SETTINGS, is_transient=is_transient) from error
     except ResponseParserError as error:
-        raise AwsError(f"cannot {action}: the answer is not one of AWS", _SETTINGS, may_pass=True) from error
+        raise AwsError(
+            f"cannot {action}: the answer is not one of AWS", _SETTINGS, is_transient=True
+        ) from error
 
 
 def _refusal(action: str, error: exceptions.ClientError) -> AwsError:
@@ -147,9 +146,9 @@ def _refusal(action: str, error: exceptions.ClientError) -> AwsError:
     reason = (details.get("Message") or "").partition(" Encoded authorization")[0][:500]
     is_role = error.operation_name == "AssumeRole"
     message = f"cannot {'assume the role' if is_role else action}: {reason} ({code or status})"
-    if code in _PASSING_CODES or status == 429 or status >= 500:
+    if code in _TRANSIENT_CODES or status == 429 or status >= 500:
         return AwsError(
-            message, "AWS is busy or throttles this account: try again later", code, may_pass=True
+            message, "AWS is busy or throttles this account: try again later", code, is_transient=True
         )
     if code in _DENIED_CODES:
         trust = ", and check the role's trust policy and the ExternalId" if is_role else ""

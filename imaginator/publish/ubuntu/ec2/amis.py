@@ -13,12 +13,12 @@ from typing import Any, NamedTuple
 
 from imaginator.deadline import Deadline
 from imaginator.errors import ImaginatorError
-from imaginator.publish.order import PublishError
+from imaginator.parallel import map_in_threads
+from imaginator.progress import Meter, Progress
+from imaginator.publish.request import PublishError
 from imaginator.publish.ubuntu.ec2.accounts import CONNECTIONS, Account, AwsError, retrying
 from imaginator.publish.ubuntu.ec2.blocks import BLOCK_SIZE, Blocks
-from imaginator.publish.ubuntu.manifests import Manifest
-from imaginator.store.parallel import map_in_threads
-from imaginator.store.progress import Meter, Progress
+from imaginator.publish.ubuntu.manifests import BuildManifest
 
 POLL_SECONDS = 5.0
 RELEASE_TAG = "imaginator:release"
@@ -35,7 +35,7 @@ _WHY_NOT_PUBLIC = {
 }
 
 
-class Found(NamedTuple):
+class FoundAmi(NamedTuple):
     id: str
     state: str
     is_public: bool
@@ -44,7 +44,7 @@ class Found(NamedTuple):
 
 
 class Ami:
-    def __init__(self, manifest: Manifest, account: Account, region: str, deadline: Deadline) -> None:
+    def __init__(self, manifest: BuildManifest, account: Account, region: str, deadline: Deadline) -> None:
         self.sent = 0
         """The bytes that were uploaded."""
         self._account, self._region, self._deadline = account, region, deadline
@@ -52,11 +52,11 @@ class Ami:
         self._description = f"imaginator disk sha256:{manifest.files['disk'].sha256}"
         self._tags = {"Name": self._name, **manifest.tags, RELEASE_TAG: self._name}
 
-    def find(self) -> Found | None:
+    def find(self) -> FoundAmi | None:
         """Also None if the name is that of someone else's AMI."""
         return next((_found(image) for image in self._namesakes() if self._is_ours(image)), None)
 
-    def make(self, blocks: Callable[[], Blocks], progress: Progress) -> Found:
+    def make(self, blocks: Callable[[], Blocks], progress: Progress) -> FoundAmi:
         """Makes it, private, unless it is there."""
         images = self._namesakes()
         if images and not self._is_ours(images[0]):
@@ -112,7 +112,7 @@ class Ami:
                 return found.id
             raise
 
-    def _abandon(self, snapshot: str) -> Found | None:
+    def _abandon(self, snapshot: str) -> FoundAmi | None:
         """Works after a cancellation too. What it cannot delete, the next run does."""
         running, found = self._deadline, None
         self._deadline = Deadline().within(_CLEAN_UP_SECONDS, "cleaning up", "")
@@ -218,12 +218,12 @@ class Ami:
     _ebs = functools.partialmethod(_call, "ebs")
 
 
-def _found(image: Any) -> Found:
+def _found(image: Any) -> FoundAmi:
     mapped = {device.get("Ebs", {}).get("SnapshotId") for device in image.get("BlockDeviceMappings", ())}
     described = re.findall(r"snap-\w+$", image.get("Description", ""))
     tags = {tag["Key"]: tag["Value"] for tag in image.get("Tags", ())}
     snapshots = frozenset(filter(None, (*mapped, *described)))
-    return Found(image["ImageId"], image["State"], image.get("Public", False), tags, snapshots)
+    return FoundAmi(image["ImageId"], image["State"], image.get("Public", False), tags, snapshots)
 
 
 def _listed(tags: dict[str, str]) -> list[dict[str, str]]:

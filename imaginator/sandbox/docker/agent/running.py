@@ -7,16 +7,18 @@ import os
 import resource
 import select
 import termios
+import time
 
 from imaginator.sandbox.docker.agent import wire
 from imaginator.sandbox.docker.agent.line import Line
 
-# Some engines allow a billion, and rpm and apt close each one in turn.
-_OPEN_FILES = 1024
-_FOREIGN = b"; a program of another architecture needs qemu-user-static on the engine's machine"
+# Some daemons allow a billion, and rpm and apt close each one in turn.
+_OPEN_FILES = (1024, 524288)
+_LIMITS = {resource.RLIMIT_STACK: 8 << 20, resource.RLIMIT_CORE: 0}
+_FOREIGN = b"; a program of another architecture needs qemu-user-static on the daemon's machine"
 
 
-class Job:
+class RunningCommand:
     def __init__(self, line: Line, payload: bytes) -> None:
         self._line = line
         self._streams, self._directory, window, argv, environment = wire.unpack(payload)
@@ -43,10 +45,30 @@ class Job:
         started = not os.read(refusal, 1)
         while (status := _reap(child)) is None:
             self._pass_on(wakeup)
+        if self._streams == wire.KEPT and status == 0:
+            self._stop_leftovers(wakeup)
         _end_all_others()
         while self._outputs:
             self._forward(next(iter(self._outputs)))
         self._line.send(wire.EXITED, b"%d" % status if started else b"")
+
+    def _stop_leftovers(self, wakeup: int) -> None:
+        if not self._outlast_others(wakeup, wire.LINGER_SECONDS):
+            self._line.send(wire.LEFT, wire.pack(_names_of_children()))
+            os.kill(-1, _signal.SIGTERM)
+            os.kill(-1, _signal.SIGCONT)
+            self._outlast_others(wakeup, wire.STOP_SECONDS)
+
+    def _outlast_others(self, wakeup: int, seconds: float) -> bool:
+        end = time.monotonic() + seconds
+        try:
+            while True:
+                _reap(0)
+                if (left := end - time.monotonic()) <= 0:
+                    return False
+                self._pass_on(wakeup, left)
+        except ChildProcessError:
+            return True
 
     def _open_streams(self, window: bytes) -> tuple[int, int, int]:
         if self._streams == wire.TERMINAL:
@@ -61,7 +83,8 @@ class Job:
         else:
             stdin = os.open(os.devnull, os.O_RDONLY)
         stderr = self._open_output(wire.STDERR)
-        return stdin, stderr if self._streams == wire.MERGED else self._open_output(wire.STDOUT), stderr
+        is_merged = self._streams in (wire.MERGED, wire.KEPT)
+        return stdin, stderr if is_merged else self._open_output(wire.STDOUT), stderr
 
     def _open_output(self, tag: bytes) -> int:
         ours, theirs = os.pipe()
@@ -78,7 +101,10 @@ class Job:
         for number in (_signal.SIGPIPE, _signal.SIGXFSZ):  # Python ignores these.
             _signal.signal(number, _signal.SIG_DFL)
         most = resource.getrlimit(resource.RLIMIT_NOFILE)[1]
-        resource.setrlimit(resource.RLIMIT_NOFILE, (min(_OPEN_FILES, most), most))
+        resource.setrlimit(resource.RLIMIT_NOFILE, (min(_OPEN_FILES[0], most), min(_OPEN_FILES[1], most)))
+        for limit, value in _LIMITS.items():
+            most = resource.getrlimit(limit)[1]
+            resource.setrlimit(limit, (value if most == resource.RLIM_INFINITY else min(value, most), most))
         os.makedirs(self._directory, exist_ok=True)
         os.chdir(self._directory)
         program, cause = self._argv[0], errno.ENOENT
@@ -91,9 +117,9 @@ class Job:
         advice = _FOREIGN if cause == errno.ENOEXEC else b""
         os.write(2, b"cannot run %b: %b%b\n" % (program, os.strerror(cause).encode(), advice))
 
-    def _pass_on(self, wakeup: int) -> None:
+    def _pass_on(self, wakeup: int, seconds: float | None = None) -> None:
         sources = [wakeup, self._line.descriptor, *self._outputs]
-        readable, writable, _ = select.select(sources, [self._input] if self._unwritten else [], [])
+        readable, writable, _ = select.select(sources, [self._input] if self._unwritten else [], [], seconds)
         if writable:
             self._write_input()
         for descriptor in readable:
@@ -143,6 +169,19 @@ def _reap(child: int) -> int | None:
             code = os.waitstatus_to_exitcode(ended[1])
             return code if code >= 0 else 128 - code
     return None
+
+
+def _names_of_children() -> list[bytes]:
+    names = set()
+    for process in filter(str.isdecimal, os.listdir("/proc")):
+        try:
+            with open(f"/proc/{process}/stat", "rb") as file:
+                head, _, tail = file.read().rpartition(b") ")
+        except OSError:
+            continue
+        if tail.split()[1] == b"1":
+            names.add(head.partition(b"(")[2])
+    return sorted(names)
 
 
 def _end_all_others() -> None:

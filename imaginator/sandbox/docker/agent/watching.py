@@ -8,6 +8,10 @@ import time
 from imaginator.sandbox.docker.agent import wire
 from imaginator.sandbox.docker.agent.line import Line
 
+TYPE_CHECKING = False
+if TYPE_CHECKING:
+    from collections.abc import Iterator
+
 _NOT_SHIPPED = (b"trusted.overlay.", b"user.overlay.", b"user.fuseoverlayfs.", b"security.selinux")
 
 
@@ -96,9 +100,22 @@ def _send(line: Line, path: bytes, status: os.stat_result, linked_to: bytes) -> 
     mode, device = status.st_mode, (os.major(status.st_rdev), os.minor(status.st_rdev))
     numbers = (mode, status.st_uid, status.st_gid, status.st_mtime_ns // 1_000_000_000, *device)
     target = os.readlink(path) if stat.S_ISLNK(mode) else b""
-    node = wire.Node(path, numbers, target, linked_to, xattrs_of(path).items())
+    node = wire.WireEntry(path, numbers, target, linked_to, xattrs_of(path).items())
     line.queue(wire.message(wire.PUT, node.encode()))
     if stat.S_ISREG(mode) and not linked_to:
-        with open(path, "rb") as file:
-            for message in wire.content_messages(iter(lambda: file.read(wire.BLOCK_SIZE), b"")):
+        with open(path, "rb", buffering=0) as file:
+            for message in wire.content_messages(_data_and_holes(file.fileno(), status.st_size)):
                 line.queue(message)
+
+
+def _data_and_holes(descriptor: int, size: int) -> "Iterator[bytes | int]":
+    position = 0
+    while position < size:
+        try:
+            start = os.lseek(descriptor, position, os.SEEK_DATA)
+        except OSError as error:
+            start = size if error.errno == errno.ENXIO else position
+        block = os.pread(descriptor, wire.BLOCK_SIZE, start)
+        yield start - position
+        yield block
+        position = start + len(block) if block else size

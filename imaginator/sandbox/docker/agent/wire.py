@@ -5,9 +5,9 @@ if TYPE_CHECKING:
     from collections.abc import Callable, Iterable, Iterator
 
 # Both ways.
-PUT = b"P"  # A `Node`. Unless it is a hard link, a regular file's DATA and ZEROS follow, up to END.
+PUT = b"P"  # A `WireEntry`. Unless it is a hard link, a regular file's DATA and ZEROS follow, up to END.
 DATA = b"D"
-ZEROS = b"0"  # One block of them.
+ZEROS = b"0"  # How many bytes of them, in decimal.
 REMOVE = b"X"  # A path.
 END = b"."
 # From the builder.
@@ -22,18 +22,23 @@ RESIZE = b"#"  # A `struct winsize`.
 STDOUT = b"1"
 STDERR = b"2"
 TAKEN = b">"
+LEFT = b"&"  # The names of the processes that the command left running.
 EXITED = b"$"  # The status, or nothing if the command could not be started.
 FAILED = b"?"  # Why the agent cannot go on.
 
 # The streams of a command.
 MERGED, APART, PIPED, TERMINAL = b"merged", b"apart", b"piped", b"terminal"
+KEPT = b"kept"  # Merged, of a command whose changes are kept: its daemons get time to stop.
+
+# What a command leaves running has this long to end by itself, and then this long after SIGTERM.
+LINGER_SECONDS, STOP_SECONDS = 0.5, 30
 
 BLOCK_SIZE = 1 << 16
 _LONGEST_PAYLOAD = 32 << 20
-ZERO_BLOCK = bytes(BLOCK_SIZE)
+_ZERO_BLOCK = bytes(BLOCK_SIZE)
 
 
-class Node:
+class WireEntry:
     def __init__(
         self,
         path: bytes,
@@ -55,7 +60,7 @@ class Node:
         return pack([self.path, numbers, self.target, self.linked_to, *xattrs])
 
     @classmethod
-    def decode(cls, payload: bytes) -> "Node":
+    def decode(cls, payload: bytes) -> "WireEntry":
         path, numbers, target, linked_to, *rest = unpack(payload)
         xattrs = zip(rest[::2], rest[1::2], strict=True)
         return cls(path, map(int, numbers.split()), target, linked_to, xattrs)
@@ -73,12 +78,20 @@ def read_message(read_exactly: "Callable[[int], bytes]") -> tuple[bytes, bytes]:
     return head[:1], read_exactly(size)
 
 
-def content_messages(chunks: "Iterable[bytes]") -> "Iterator[bytes]":
+def content_messages(chunks: "Iterable[bytes | int]") -> "Iterator[bytes]":
+    """A number stands for that many zeros."""
+    zeros = 0
     for chunk in chunks:
+        if isinstance(chunk, int):
+            zeros += chunk
+            continue
         for start in range(0, len(chunk), BLOCK_SIZE):
-            block = chunk[start : start + BLOCK_SIZE]
-            yield message(ZEROS) if block == ZERO_BLOCK else message(DATA, block)
-    yield message(END)
+            if (block := chunk[start : start + BLOCK_SIZE]) == _ZERO_BLOCK:
+                zeros += BLOCK_SIZE
+            else:
+                yield (message(ZEROS, b"%d" % zeros) if zeros else b"") + message(DATA, block)
+                zeros = 0
+    yield (message(ZEROS, b"%d" % zeros) if zeros else b"") + message(END)
 
 
 def pack(fields: "Iterable[bytes]") -> bytes:

@@ -9,9 +9,9 @@ import threading
 import pytest
 
 from imaginator.errors import CancelledError
-from imaginator.publish.order import Status
+from imaginator.progress import Advanced
+from imaginator.publish.request import ReleaseStatus
 from imaginator.publish.ubuntu.ec2.amis import Ami
-from imaginator.store.progress import Advanced
 from tests.export.disks.images import export
 from tests.publish.ubuntu.aws import OWN_ACCOUNT, Refusal
 from tests.publish.ubuntu.builds import BOOT_STEM, DAILY, Target, image
@@ -125,8 +125,10 @@ def test_regions_and_accounts_get_their_amis_side_by_side(target, aws):
     assert len(items) == 4
 
     aws.requests.clear()
-    assert [target.publish(image(), dry_run=dry).status for dry in (True, False)] == [Status.UNCHANGED] * 2
-    assert target.promote(DAILY, "rc", dry_run=True).status is Status.PUBLISHED
+    assert [target.publish(image(), dry_run=dry).status for dry in (True, False)] == [
+        ReleaseStatus.UNCHANGED
+    ] * 2
+    assert target.promote(DAILY, "rc", dry_run=True).status is ReleaseStatus.PUBLISHED
     reads = {"GetCallerIdentity", "AssumeRole", "DescribeImages", "DescribeSnapshots"}
     assert {request.action for request in aws.requests} <= reads
 
@@ -152,7 +154,7 @@ def test_a_failed_region_stops_no_other_and_a_rerun_finishes(target, aws, action
     assert f"allow the action {action or ''}" in failure.hint
     assert census(aws, "eu-west-1") in ([], [(DAILY, False)])
     aws.recover()
-    assert target.publish(image()).status is Status.PUBLISHED
+    assert target.publish(image()).status is ReleaseStatus.PUBLISHED
     assert census(aws) == census(aws, "eu-west-1") == [(DAILY, True)]
     assert len(aws.amis("eu-west-1")[0].get_tags()) == 2
 

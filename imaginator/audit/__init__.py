@@ -1,0 +1,1 @@
+"""What stored images hold, and which security advisories that makes them subject to."""

@@ -1,0 +1,1 @@
+"""Commands that import images and look inside them."""

@@ -1,0 +1,1 @@
+"""Commands that bring an image to its users: as a file, a release or a patch."""

@@ -1,0 +1,1 @@
+"""Commands that copy images, remove them, and keep the store sound."""

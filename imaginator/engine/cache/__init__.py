@@ -1,0 +1,1 @@
+"""Decides which earlier results of steps can be used again."""

@@ -1,0 +1,1 @@
+"""Builds the nodes of a graph. `stream_build.py` has one build from top to bottom."""

@@ -1,0 +1,99 @@
+"""Gives each stream's build a sandbox. The runtime and the cache are opened when the first one is needed."""
+
+import contextlib
+import errno
+import functools
+import threading
+from collections.abc import Iterator
+from pathlib import Path
+from typing import TYPE_CHECKING, Self
+
+from imaginator.deadline import Deadline
+from imaginator.engine.progress.events import Listener, ProblemFound
+from imaginator.engine.secrets.secret_files import clear_leftover_secrets
+from imaginator.errors import BuildError, ImaginatorError, Problem, SandboxError
+from imaginator.sandbox.runtimes import LAYER_FORMATS, gain_privileges, open_runtime_factory
+from imaginator.sandbox.snapshots.cache import Cache
+from imaginator.sandbox.snapshots.scratch import LEASES, ScratchSpace
+from imaginator.sandbox.snapshots.snapshots import Snapshots
+
+if TYPE_CHECKING:
+    from imaginator.sandbox.runtime import RuntimeFactory
+    from imaginator.sandbox.sandbox import Sandbox
+
+
+class Sandboxes:
+    """Threads share it."""
+
+    def __init__(self, runtime: str | None, cache_directory: Path, size_limit: int, emit: Listener) -> None:
+        self.cache_directory = cache_directory.absolute()
+        self._runtime = runtime
+        self._size_limit = size_limit
+        self._emit = emit
+        self._opening = threading.Lock()
+        self._opened: tuple[RuntimeFactory, Cache] | None = None
+        self._fault: SandboxError | None = None
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        for part in self._opened or ():
+            part.close()
+
+    @contextlib.contextmanager
+    def open(self, arch: str, deadline: Deadline, made_since: float = 0) -> Iterator["Sandbox"]:
+        """What it uses stays in the cache until it ends. It finds no snapshot from before `made_since`."""
+        from imaginator.sandbox.sandbox import Sandbox
+
+        factory, cache = self._open()
+        try:
+            with (
+                cache.scratch.lease() as scratch,
+                contextlib.closing(factory.runtime(cache, scratch, arch)) as runtime,
+            ):
+                yield Sandbox(runtime, Snapshots(cache, made_since), scratch, deadline)
+        finally:
+            cache.trim()
+
+    def clear_leftovers(self) -> None:
+        """Removes what killed runs have left. Call it before any thread starts."""
+        _ = self._privilege_fault
+        spaces = (self.cache_directory / name / "scratch" for name in LAYER_FORMATS)
+        for space in (space for space in spaces if any(space.glob(LEASES))):
+            with contextlib.suppress(SandboxError):
+                self._open()  # Which clears what is left in Docker's daemon.
+            ScratchSpace(space).clear_leftovers()
+        clear_leftover_secrets()
+
+    def explained(self, error: ImaginatorError | OSError) -> ImaginatorError:
+        """The store raises errors of its own, so a full disk is that of the cache."""
+        if isinstance(error, ImaginatorError):
+            return error
+        if error.errno in (errno.ENOSPC, errno.EDQUOT):
+            hint = "free some space, lower BuildCacheSizeLimit, or choose another disk with --cache-dir"
+            return BuildError(f"cannot write to the cache {self.cache_directory}: {error.strerror}", hint)
+        return BuildError.from_os_error(error)
+
+    @functools.cached_property
+    def _privilege_fault(self) -> SandboxError | None:
+        """Left until the project is loaded: inside a user namespace, ssh would look for root's keys."""
+        return gain_privileges()
+
+    def _open(self) -> tuple["RuntimeFactory", Cache]:
+        with self._opening:
+            if self._fault:
+                raise self._fault
+            if self._opened is None:
+                try:
+                    factory, remark = open_runtime_factory(
+                        self._runtime, self.cache_directory, self._privilege_fault
+                    )
+                except SandboxError as error:
+                    self._fault = error
+                    raise
+                if remark:
+                    self._emit(ProblemFound(Problem(None, remark, warning=True)))
+                factory.clear_leftovers()
+                self._opened = factory, Cache(self.cache_directory / factory.layer_format, self._size_limit)
+            return self._opened

@@ -1,0 +1,1 @@
+"""Resolves the streams of a request into nodes, each after its parent."""

@@ -1,0 +1,1 @@
+"""What a build reports: its events and its log."""

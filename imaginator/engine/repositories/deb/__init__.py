@@ -1,0 +1,1 @@
+"""Repositories of Debian packages, through apt."""

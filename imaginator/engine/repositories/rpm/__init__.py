@@ -1,0 +1,1 @@
+"""Repositories of rpm packages, through dnf."""

@@ -1,0 +1,1 @@
+"""The newer versions that an image lacks, and why."""

@@ -1,0 +1,1 @@
+"""Bootstrap definitions, with the packagers and container images that they name."""

@@ -1,0 +1,1 @@
+"""A project as a whole: its settings, its secrets, and where its streams are."""

@@ -1,0 +1,1 @@
+"""The files of one stream's folder."""

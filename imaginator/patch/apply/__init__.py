@@ -1,0 +1,1 @@
+"""Carries out a plan: changes the paths, and restarts the services."""

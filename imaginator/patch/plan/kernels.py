@@ -1,0 +1,58 @@
+"""What an update means for the way that a machine boots."""
+
+import os
+import re
+from collections.abc import Collection, Sequence
+from pathlib import Path
+
+from imaginator.image.comparison import FileDifference
+from imaginator.image.tree import Tree
+from imaginator.patch.root import PatchRoot
+from imaginator.patch.settings import BOOT_PROGRAM, Command, PatchSettings
+
+_KERNEL = re.compile(rb"/boot/vmlinuz-[^/]+|/usr/lib/modules/[^/]+/vmlinuz")
+_INITRD = re.compile(rb"/boot/init(?:rd|ramfs)[^/]*-[^/]+|/etc/kernel/cmdline")
+# systemd-boot sets this EFI variable, and other loaders do not.
+_BOOT_COUNTING = Path("/sys/firmware/efi/efivars/LoaderInfo-4a67b082-0a4c-41cf-b6c7-440b29bb8c4f")
+
+
+def running_kernel(root: PatchRoot) -> str:
+    """Empty for a root that is not this machine's."""
+    return os.uname().release if root.is_this_machine else ""
+
+
+def files_of(versions: Collection[str]) -> re.Pattern[bytes] | None:
+    """Matches these kernels' files and modules."""
+    if not (names := b"|".join(re.escape(os.fsencode(version)) for version in versions if version)):
+        return None
+    return re.compile(
+        rb"(?:/usr)?/lib/modules/(?:%s)(?:/|\Z)|/boot/[^/]+-(?:%s)(?:\.img)?\Z" % (names, names)
+    )
+
+
+def changes_kernel(changes: Sequence[FileDifference]) -> bool:
+    return any(_KERNEL.fullmatch(it.path) and it.aspects != ("mtime",) for it in changes)
+
+
+def changes_boot(changes: Sequence[FileDifference]) -> bool:
+    initrds = (it for it in changes if _INITRD.fullmatch(it.path) and it.aspects != ("mtime",))
+    return changes_kernel(changes) or any(initrds)
+
+
+def newest_kernel(tree: Tree) -> str:
+    from imaginator.export.disks.boot import kernel_versions
+
+    return os.fsdecode(next(reversed(kernel_versions(tree)), b""))
+
+
+def boot_command(root: PatchRoot, tree: Tree, settings: PatchSettings) -> Command:
+    """Empty if the boot loader is none that a patch can update."""
+    if settings.boot_command or not root.is_this_machine:
+        return settings.boot_command
+    if not (tree.find(os.fsencode(BOOT_PROGRAM)) or BOOT_PROGRAM.exists()):
+        return ()
+    try:
+        loader = _BOOT_COUNTING.read_bytes()[4:].decode("utf-16-le", errors="replace")
+    except OSError:
+        return ()
+    return (str(BOOT_PROGRAM),) if loader.startswith("systemd-boot") else ()

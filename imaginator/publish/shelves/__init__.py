@@ -1,1 +1,0 @@
-"""Where releases lie: a directory or an S3 prefix, behind one interface. `shelf.py` has it."""

@@ -1,0 +1,1 @@
+"""The runtime that needs no daemon."""

@@ -1,0 +1,1 @@
+"""Keeps trees in the cache as chains of layers."""

@@ -1,0 +1,1 @@
+"""Decides when the server builds and tidies up by itself."""

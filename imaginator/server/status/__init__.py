@@ -1,0 +1,1 @@
+"""How the streams and the server fare, for pages, metrics and alerts."""

@@ -1,0 +1,1 @@
+"""Packs are the files that hold objects."""

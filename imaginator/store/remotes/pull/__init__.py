@@ -1,0 +1,1 @@
+"""Takes images from a remote, and checks all that arrives."""

@@ -1,0 +1,1 @@
+"""Sends images to remotes."""

@@ -1,0 +1,91 @@
+"""What no image brought: data stays, and the rest can be had back."""
+
+import os
+import shutil
+
+import pytest
+
+from tests.patch.machines import let_ctimes_age
+from tests.sites import write_files
+from tests.store.children import needs_root
+
+pytestmark = needs_root
+FILES = {f"/usr/{number}": b"%d" % number for number in range(9)} | {"/etc/db.conf": b"image"}
+DATA = {"srv/backup/db.dump": "dump", "var/lib/myapp/state.db": "state", "var/spool/cron/ann": "job"}
+SETTINGS = {"etc/network/static": "address", "etc/db.conf": "edited"}
+
+
+@pytest.mark.parametrize("is_first", [True, False])
+def test_data_stays_and_a_rollback_restores_the_rest(machine, is_first):
+    machine.install(FILES | {"/var/lib/shipped": b"1"})
+    if is_first:
+        shutil.rmtree(machine.root / ".imaginator")
+    write_files(machine.root, DATA | SETTINGS)
+    os.setxattr(machine.root / "etc/network/static", "user.note", b"mine")
+    before = machine.entries()
+    report = machine.patch(
+        machine.image(FILES | {"/usr/0": b"new", "/usr/added": b"", "/var/lib/other": b""})
+    )
+    assert {name: machine.text(name) for name in DATA} == DATA
+    assert {b"/srv", b"/var/lib/myapp", b"/var/spool"} <= report.left_alone.keys()
+    assert (machine.root / "var/lib/shipped").exists() == is_first
+    assert {name: machine.text(f".imaginator/quarantine/1/{name}") for name in SETTINGS} == SETTINGS
+    assert (b"/usr/0" in report.quarantined) == is_first
+    assert (machine.text("etc/db.conf"), (machine.root / "etc/network").exists()) == ("image", False)
+    shutil.rmtree(machine.store)
+    machine.patch(None)
+    assert machine.entries() == before
+
+
+def test_a_changed_state_file_stays_but_served_files_and_dpkgs_follow_the_image(machine):
+    names = ["var/lib/db/control", "srv/index.html", "var/lib/dpkg/status", "var/lib/db/untouched"]
+    machine.install(FILES | {f"/{name}": b"1" for name in names})
+    write_files(machine.root, dict.fromkeys(names[:3], "x"))
+    image = machine.install(FILES | {f"/{name}": b"2" for name in names})
+    assert [machine.text(name) for name in names] == ["x", "2", "2", "2"]
+    let_ctimes_age()
+    assert machine.drift(image) == {}
+    machine.configure(strict=True)
+    assert machine.drift(image) == {"/var/lib/db/control": ("content", "mtime")}
+
+
+def test_the_strict_rule_removes_data_too(machine):
+    image = machine.install(FILES)
+    write_files(machine.root, DATA)
+    machine.configure(strict=True)
+    machine.patch(image)
+    assert sorted(os.listdir(machine.root)) == [".imaginator", "etc", "usr"]
+    assert machine.text(".imaginator/quarantine/1/srv/backup/db.dump") == "dump"
+
+
+def test_the_quarantine_is_bounded(machine):
+    image = machine.install(FILES)
+    machine.configure(quarantine_size=250_000)
+    for number in range(4):
+        write_files(machine.root, {"stray": f"{number}" * 100_000})
+        machine.patch(image)
+    assert sorted(os.listdir(machine.root / ".imaginator/quarantine")) == ["3", "4"]
+    write_files(machine.root, {"stray": "x" * 300_000})
+    assert "the quarantine holds 250" in machine.refusal(image)
+
+
+def test_a_rollback_restores_what_only_the_older_filter_protected(machine):
+    machine.install(FILES, filter=("/opt/db$",))
+    write_files(machine.root, {"opt/db/table": "rows"})
+    machine.install(FILES)
+    assert not (machine.root / "opt").exists()
+    machine.patch(None)
+    assert machine.text("opt/db/table") == "rows"
+
+
+def test_rewritten_bytecode_does_not_hold_up_a_rollback(machine):
+    same, changed = "usr/__pycache__/a.pyc", "usr/__pycache__/b.pyc"
+    machine.install(FILES | {f"/{same}": b"a", f"/{changed}": b"b1"})
+    write_files(machine.root, {changed: "rewritten"})
+    machine.install(FILES | {f"/{same}": b"a", f"/{changed}": b"b2", "/usr/0": b"new"})
+    write_files(machine.root, {same: "rewritten", "usr/1": "edited"})
+    shutil.rmtree(machine.store)
+    report = machine.patch(None)
+    assert (machine.text("usr/0"), machine.text(changed)) == ("0", "rewritten")
+    assert not (machine.root / same).exists()
+    assert report.left_alone == {b"/usr/1": "the image's content is not at hand"}

@@ -14,10 +14,10 @@ from imaginator.export.request import ExportRequest
 from imaginator.image import objects
 from imaginator.image.objects import CHUNK_SIZE, ZERO_CHUNK, FileHasher, is_sparse
 from tests.chains import image_of
-from tests.dockerd import running_dockerd
 from tests.export.disks import images
 from tests.export.disks.readers import Disk
 from tests.patch.machines import Machine, let_ctimes_age
+from tests.services.dockerd import running_dockerd
 from tests.sites import sh
 from tests.trees import tree_of, with_streamed_file
 

@@ -12,7 +12,7 @@ from imaginator.audit.ecosystems import Ecosystem
 from imaginator.audit.osv import Advisory, evaluate, is_cve, passed_fix
 from imaginator.audit.severity import Severity
 from imaginator.deadline import Deadline
-from imaginator.image.versions import Order
+from imaginator.image.packages.versions import Order
 from imaginator.units import format_duration
 
 

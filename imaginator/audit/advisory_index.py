@@ -16,7 +16,7 @@ from imaginator.deadline import Deadline
 from imaginator.errors import AuditError
 from imaginator.filesystem.atomic_file import AtomicFile, remove_abandoned
 from imaginator.filesystem.database import Database
-from imaginator.image.versions import dpkg_key
+from imaginator.image.packages.versions import dpkg_key
 
 VERSION = 2
 """Raise it with any change to the tables, or to what `parse_advisory` finds."""

@@ -9,7 +9,7 @@ from imaginator.audit.contents import Contents
 from imaginator.audit.ecosystems import Ecosystem, ecosystem_of
 from imaginator.audit.severity import Severity
 from imaginator.export.sbom.installed import Installed
-from imaginator.image.versions import newest_of, order_for
+from imaginator.image.packages.versions import newest_of, order_for
 
 
 class Subject(NamedTuple):

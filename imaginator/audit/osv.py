@@ -9,7 +9,7 @@ from typing import Any, NamedTuple, TypeVar
 from imaginator.audit.ecosystems import Ecosystem, parse_ecosystem
 from imaginator.audit.severity import Severity, severity_of
 from imaginator.export.sbom.language_packages import python_name
-from imaginator.image.versions import Order, newest_of
+from imaginator.image.packages.versions import Order, newest_of
 
 _EVENTS = ("introduced", "fixed", "last_affected", "limit")
 # These list the vulnerabilities that they fix as `related`.

@@ -9,7 +9,7 @@ from imaginator.audit.newest import followed_instead
 from imaginator.audit.package_index import PackageIndex, own_names
 from imaginator.errors import StoreError
 from imaginator.export.sbom.language_packages import python_name
-from imaginator.image.versions import is_below, order_for, parse_bound
+from imaginator.image.packages.versions import is_below, order_for, parse_bound
 from imaginator.store.names import key_and_stamp
 
 

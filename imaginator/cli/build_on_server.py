@@ -6,8 +6,9 @@ import click
 
 from imaginator.cli.build_options import BuildOptions
 from imaginator.cli.invocation import Invocation
-from imaginator.cli.views.choice import Verbosity, open_view
+from imaginator.cli.views.choice import open_view
 from imaginator.cli.views.meters import open_meters
+from imaginator.cli.views.plain import Verbosity
 from imaginator.cli.views.text import answer
 from imaginator.deadline import Deadline
 from imaginator.errors import UsageError

@@ -9,7 +9,7 @@ import pytest
 
 from imaginator.audit import advisory_sources
 from imaginator.image.record import Package
-from tests.advisories import (
+from tests.audit.advisories import (
     CRITICAL,
     MEDIUM,
     advisory,

@@ -1,5 +1,5 @@
 from imaginator.engine.progress.events import Status
-from tests.advisories import CRITICAL, MEDIUM, advisory, debian_files, write_folder
+from tests.audit.advisories import CRITICAL, MEDIUM, advisory, debian_files, write_folder
 
 
 def test_a_manifest_can_have_findings_fail_its_build(site):

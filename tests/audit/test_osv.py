@@ -4,8 +4,8 @@ import pytest
 
 from imaginator.audit.osv import evaluate, parse_advisory
 from imaginator.audit.severity import cvss3_score
-from imaginator.image.versions import dpkg_order
-from tests.advisories import CRITICAL, MEDIUM, advisory
+from imaginator.image.packages.versions import dpkg_order
+from tests.audit.advisories import CRITICAL, MEDIUM, advisory
 
 
 def verdict(version, events=None, **entry):

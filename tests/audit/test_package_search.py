@@ -5,7 +5,7 @@ import pytest
 from imaginator.audit.contents import ContentsReader, listed_type
 from imaginator.image.record import Package
 from imaginator.manifest.bootstrap.packagers import DEB, RPM, packager_script
-from tests.advisories import debian_files, npm_files, put, python_files
+from tests.audit.advisories import debian_files, npm_files, put, python_files
 from tests.trees import draft_of, tree_of
 
 SYSTEM = debian_files(

@@ -9,8 +9,8 @@ import pytest
 
 from imaginator.manifest.names import host_arch
 from imaginator.store.store import Store
-from tests.dockerd import running_dockerd
 from tests.ordinary_user import as_ordinary_user
+from tests.services.dockerd import running_dockerd
 from tests.sites import sh
 
 pytestmark = [pytest.mark.debian, pytest.mark.extended]

@@ -28,9 +28,9 @@ from imaginator.export.tar import write_tar
 from imaginator.filesystem import rpm_database
 from imaginator.filesystem.archive import read_archive
 from imaginator.filesystem.reading import hash_chunks
-from imaginator.image import versions
 from imaginator.image.editor import TreeEditor
 from imaginator.image.filter import PathFilter, expression_fault
+from imaginator.image.packages import versions
 from imaginator.image.tree import Tree
 from imaginator.manifest import names, variables
 from imaginator.manifest.bootstrap import registry_names

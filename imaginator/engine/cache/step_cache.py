@@ -8,7 +8,7 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from imaginator.engine.steps.findings import Finding
+from imaginator.engine.steps.checks.findings import Finding
 from imaginator.errors import SandboxError
 from imaginator.filesystem.database import Database
 from imaginator.image.objects import Digest

@@ -8,7 +8,7 @@ from pathlib import Path
 from imaginator.engine.execution.bytecode import compiled_mtimes, drop_stale_bytecode
 from imaginator.engine.execution.mtimes import clamp_mtimes
 from imaginator.engine.repositories.package_files import overwritten_files, owners_of
-from imaginator.engine.steps.findings import Finding, FindingKind, content_at, home_findings
+from imaginator.engine.steps.checks.findings import Finding, FindingKind, content_at, home_findings
 from imaginator.engine.steps.machine_identity import private_keys
 from imaginator.engine.steps.step import Result, Step
 from imaginator.image.tree import Tree

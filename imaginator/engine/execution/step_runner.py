@@ -14,8 +14,8 @@ from imaginator.engine.execution.finishing import finish_step
 from imaginator.engine.execution.job import Job
 from imaginator.engine.progress.build_log import BuildLog
 from imaginator.engine.progress.events import summarise
-from imaginator.engine.steps.findings import conduct_warnings
-from imaginator.engine.steps.image_checks import LockMismatchError
+from imaginator.engine.steps.checks.findings import conduct_warnings
+from imaginator.engine.steps.checks.image_checks import LockMismatchError
 from imaginator.engine.steps.recipe import Recipe
 from imaginator.engine.steps.step import Assembly, Pass, RecordedStep, Result, Step
 from imaginator.errors import Problem

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from imaginator.deadline import Deadline
-from imaginator.engine.steps.findings import Finding, FindingKind
+from imaginator.engine.steps.checks.findings import Finding, FindingKind
 from imaginator.engine.steps.step import EditStep
 from imaginator.errors import Problem
 from imaginator.image import paths

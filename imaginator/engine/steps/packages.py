@@ -8,7 +8,7 @@ from imaginator.engine.repositories.cached_files import files_in
 from imaginator.engine.repositories.finder import RepositoryFinder
 from imaginator.engine.repositories.kind import NoPredictionError, Purpose, Versions, versions_of
 from imaginator.engine.repositories.listing import list_packages
-from imaginator.engine.steps.findings import conduct_findings
+from imaginator.engine.steps.checks.findings import conduct_findings
 from imaginator.engine.steps.step import Confirmation, RecordedStep, Result
 from imaginator.sandbox.command import Command, CommandFailedError
 from imaginator.sandbox.snapshots.snapshots import Snapshot

@@ -7,20 +7,20 @@ from imaginator.deadline import Deadline
 from imaginator.engine.graph.node import Node
 from imaginator.engine.repositories.finder import RepositoryFinder
 from imaginator.engine.repositories.listed_pins import is_exact
-from imaginator.engine.steps import image_tests
 from imaginator.engine.steps.attributes import SetAttributes
 from imaginator.engine.steps.bootstrap import PrepareRoot, RunBootstrap
+from imaginator.engine.steps.checks import image_tests
+from imaginator.engine.steps.checks.image_checks import CheckLock, CheckSize, WarnOfContent
+from imaginator.engine.steps.checks.image_tests import RunTests
+from imaginator.engine.steps.checks.update_checks import with_update_checks
 from imaginator.engine.steps.clean import Clean
 from imaginator.engine.steps.copy_tree import AppendTree, CopyTree
-from imaginator.engine.steps.image_checks import CheckLock, CheckSize, WarnOfContent
-from imaginator.engine.steps.image_tests import RunTests
 from imaginator.engine.steps.import_root import PullImage, UnpackImage, UnpackTarball
 from imaginator.engine.steps.listing import ListPackages
 from imaginator.engine.steps.packages import InstallLocked, InstallPackages
 from imaginator.engine.steps.script import RunScript
 from imaginator.engine.steps.step import Pass, Step
 from imaginator.engine.steps.strip import Strip
-from imaginator.engine.steps.update_checks import with_update_checks
 from imaginator.image.patching import ComputedFile
 from imaginator.image.tree import Tree
 from imaginator.manifest.bootstrap.image_references import LocalImage, parse_reference

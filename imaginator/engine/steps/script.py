@@ -11,7 +11,7 @@ from imaginator.engine.execution.commands import PACKAGER, lenient_systemctl
 from imaginator.engine.repositories.finder import RepositoryFinder
 from imaginator.engine.repositories.kind import Purpose
 from imaginator.engine.secrets.secret_files import with_secrets
-from imaginator.engine.steps.findings import conduct_findings
+from imaginator.engine.steps.checks.findings import conduct_findings
 from imaginator.engine.steps.script_reuse import ScriptUse, script_use
 from imaginator.engine.steps.step import Assembly, Confirmation, RecordedStep, Result
 from imaginator.image import paths

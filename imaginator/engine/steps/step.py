@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
 from imaginator.deadline import Deadline
 from imaginator.engine.progress.events import PackageChange
-from imaginator.engine.steps.findings import Finding
+from imaginator.engine.steps.checks.findings import Finding
 from imaginator.errors import Problem
 from imaginator.image.editor import TreeEditor
 from imaginator.image.record import Package

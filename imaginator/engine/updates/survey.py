@@ -74,7 +74,7 @@ def _offered(
 
 
 def _ask(repositories: "Repositories", indexes: "Indexes", tree: Tree, installed: Versions) -> list[Offer]:
-    from imaginator.image.versions import order_for
+    from imaginator.image.packages.versions import order_for
 
     kind, names = repositories.kind, list(installed)
     order = order_for(kind.packager_name)

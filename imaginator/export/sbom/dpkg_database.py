@@ -6,7 +6,7 @@ from collections.abc import Mapping
 from imaginator.errors import ExportError
 from imaginator.export.sbom.installed import Installed
 from imaginator.image import paths
-from imaginator.image.dpkg_stanzas import STATUS_PATH, read_stanzas
+from imaginator.image.packages.dpkg_stanzas import STATUS_PATH, read_stanzas
 from imaginator.image.tree import Tree
 
 _FOLDER = b"/var/lib/dpkg/status.d"

@@ -16,7 +16,7 @@ from typing import NamedTuple
 from imaginator.export.request import ExportedImage
 from imaginator.filesystem import rpm_database
 from imaginator.image import paths
-from imaginator.image.dpkg_stanzas import STATUS_PATH
+from imaginator.image.packages.dpkg_stanzas import STATUS_PATH
 from imaginator.image.record import Record
 from imaginator.image.tree import Tree
 from imaginator.programs import run_program

@@ -8,8 +8,8 @@ from pathlib import Path
 
 from imaginator.deadline import Deadline
 from imaginator.export.sbom import dpkg_database
-from imaginator.image.dpkg_stanzas import STATUS_PATH
 from imaginator.image.editor import TreeEditor
+from imaginator.image.packages.dpkg_stanzas import STATUS_PATH
 from imaginator.store.store import Store
 from imaginator.units import iso_time
 from scripts.benchmarks.checks import expect

@@ -5,8 +5,8 @@ from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 
 from imaginator.deadline import Deadline
-from imaginator.image.dpkg_stanzas import STATUS_PATH
 from imaginator.image.editor import TreeEditor
+from imaginator.image.packages.dpkg_stanzas import STATUS_PATH
 from imaginator.store.store import Store
 from scripts.benchmarks.checks import expect
 from scripts.benchmarks.contestants.ours import Imaginator, statuses

@@ -13,7 +13,7 @@ from imaginator.export import formats
 from imaginator.export.request import ExportOptions, ExportRequest
 from imaginator.manifest.names import host_arch
 from tests.chains import chain_of, image_of
-from tests.dockerd import running_dockerd
+from tests.services.dockerd import running_dockerd
 from tests.trees import contents, random_tree, tree_of
 
 pytestmark = pytest.mark.extended

@@ -7,7 +7,7 @@ from imaginator.errors import ExportError
 from imaginator.export.sbom.installed import Installed
 from imaginator.export.sbom.inventory import System, inventory_of
 from imaginator.image.record import Package
-from tests.advisories import npm_files, python_files
+from tests.audit.advisories import npm_files, python_files
 from tests.chains import image_of, without
 from tests.export.sbom.systems import DEBIAN_URLS, alma, debian
 from tests.trees import tree_of

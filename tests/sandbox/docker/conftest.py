@@ -9,7 +9,7 @@ from imaginator.sandbox.snapshots.cache import Cache
 from imaginator.sandbox.snapshots.scanning import scan
 from imaginator.sandbox.snapshots.snapshots import Snapshots
 from tests import tiny_root
-from tests.dockerd import running_dockerd
+from tests.services.dockerd import running_dockerd
 
 
 @pytest.fixture(scope="session")

@@ -9,7 +9,7 @@ import time
 import pytest
 
 from imaginator.sandbox.command import Command, InjectedFile
-from tests.dockerd import running_dockerd
+from tests.services.dockerd import running_dockerd
 
 pytestmark = pytest.mark.extended
 

@@ -2,7 +2,7 @@ import http.server
 
 import pytest
 
-from tests.advisories import CRITICAL, advisory, debian_files, write_folder
+from tests.audit.advisories import CRITICAL, advisory, debian_files, write_folder
 from tests.engine.conftest import apt_site, debian_root, make_apt_site, repository  # noqa: F401
 from tests.server.servers import eventually, serving_site
 from tests.server.status.test_troubles import Chat

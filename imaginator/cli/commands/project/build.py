@@ -17,7 +17,8 @@ from imaginator.cli.build_options import (
 from imaginator.cli.invocation import Invocation
 from imaginator.cli.keys import sign_option, signer_of, trust_option
 from imaginator.cli.parameters import Duration, verbose_option
-from imaginator.cli.views.choice import Verbosity, open_view
+from imaginator.cli.views.choice import open_view
+from imaginator.cli.views.plain import Verbosity
 from imaginator.cli.views.text import answer, count
 from imaginator.deadline import Deadline
 from imaginator.engine.progress.events import Event, RunFinished, StepFinished

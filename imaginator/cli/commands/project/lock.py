@@ -5,7 +5,8 @@ import click
 from imaginator.cli.build_options import BuildOptions, exit_if_failed, request_options, work_options
 from imaginator.cli.invocation import Invocation
 from imaginator.cli.parameters import verbose_option
-from imaginator.cli.views.choice import Verbosity, open_view
+from imaginator.cli.views.choice import open_view
+from imaginator.cli.views.plain import Verbosity
 from imaginator.cli.views.text import answer
 from imaginator.engine.lockfile import lock as write_locks
 

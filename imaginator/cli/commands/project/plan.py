@@ -6,7 +6,8 @@ from imaginator import api
 from imaginator.cli.build_options import BuildOptions, choice_options, pull_from_option, request_options
 from imaginator.cli.invocation import Invocation
 from imaginator.cli.parameters import json_option
-from imaginator.cli.views.choice import Verbosity, open_view
+from imaginator.cli.views.choice import open_view
+from imaginator.cli.views.plain import Verbosity
 from imaginator.cli.views.text import answer, answer_json, count
 from imaginator.engine.plan import Forecast
 

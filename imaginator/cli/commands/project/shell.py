@@ -2,7 +2,8 @@ import click
 
 from imaginator.cli.invocation import Invocation
 from imaginator.cli.parameters import Name, runtime_option
-from imaginator.cli.views.choice import Verbosity, open_view
+from imaginator.cli.views.choice import open_view
+from imaginator.cli.views.plain import Verbosity
 from imaginator.engine.shell import shell_in_image
 
 

@@ -8,7 +8,7 @@ from pathlib import Path
 from imaginator.engine.repositories.deb import apt_offers
 from imaginator.engine.repositories.kind import Offer, Published, Purpose, Versions
 from imaginator.image import paths
-from imaginator.image.dpkg_stanzas import STATUS_PATH, read_stanzas
+from imaginator.image.packages.dpkg_stanzas import STATUS_PATH, read_stanzas
 from imaginator.image.record import Package
 from imaginator.image.tree import Tree
 from imaginator.manifest.model import PackagerType

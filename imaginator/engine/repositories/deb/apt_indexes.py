@@ -8,7 +8,7 @@ from pathlib import Path
 
 from imaginator.engine.repositories.cached_files import Files
 from imaginator.engine.repositories.kind import Published
-from imaginator.image.dpkg_stanzas import read_stanzas
+from imaginator.image.packages.dpkg_stanzas import read_stanzas
 
 _PIECE = 4 << 20
 

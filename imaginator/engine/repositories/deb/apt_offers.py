@@ -5,7 +5,7 @@ from collections.abc import Collection, Mapping
 
 from imaginator.engine.execution.commands import PACKAGER
 from imaginator.engine.repositories.kind import Obstacle, Offer, Versions
-from imaginator.image.versions import dpkg_order
+from imaginator.image.packages.versions import dpkg_order
 
 _BREAK = "imaginator: next"
 # Without the image's preferences, a source such as backports still offers nothing unasked.

@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING
 
 from imaginator.engine.progress.events import package_changes
-from imaginator.engine.steps.findings import content_warnings
+from imaginator.engine.steps.checks.findings import content_warnings
 from imaginator.engine.steps.step import Assembly, Pass, Warn
 from imaginator.errors import BuildError, Problem
 from imaginator.quoting import printable

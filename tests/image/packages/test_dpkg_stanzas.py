@@ -3,7 +3,7 @@ from pathlib import Path
 
 import pytest
 
-from imaginator.image.dpkg_stanzas import read_stanzas
+from imaginator.image.packages.dpkg_stanzas import read_stanzas
 
 
 def test_this_machines_database_reads_as_dpkg_reads_it():

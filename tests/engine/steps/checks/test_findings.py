@@ -14,7 +14,7 @@ def runtime(request, monkeypatch):
     if request.param == "native":
         yield "native"
         return
-    from tests.dockerd import running_dockerd
+    from tests.services.dockerd import running_dockerd
 
     with running_dockerd() as daemon:
         monkeypatch.setenv("DOCKER_HOST", daemon.url)

@@ -5,7 +5,7 @@ from itertools import combinations
 import pytest
 
 from imaginator.errors import UsageError
-from imaginator.image.versions import dpkg_order, is_below, parse_bound, rpm_order
+from imaginator.image.packages.versions import dpkg_order, is_below, parse_bound, rpm_order
 
 PIECES = ["0", "00", "1", "01", "2", "10", "9" * 22, "a", "b", "Z", "rc", ".", ".", "+", "~", "~"]
 

@@ -1,0 +1,1 @@
+"""What package managers write, and how they order versions."""

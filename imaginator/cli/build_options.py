@@ -185,7 +185,8 @@ def _source_date_epoch() -> int | None:
     text = os.environ.get("SOURCE_DATE_EPOCH", "").strip()
     if text and not (text.isascii() and text.isdecimal() and len(text) <= 10):
         raise UsageError(
-            f"SOURCE_DATE_EPOCH is {text!r}", "set it to seconds since 1970: git log -1 --format=%ct"
+            f"SOURCE_DATE_EPOCH is {text!r}",
+            "set it to a fixed number of seconds since 1970, such as 1767225600",
         )
     return int(text) if text else None
 

@@ -5,7 +5,7 @@ import gc
 
 def main() -> None:
     # Importing makes many objects and no garbage.
-    gc.set_threshold(50_000)
+    gc.set_threshold(200_000)
     from imaginator.cli.main import run
 
     try:

@@ -17,8 +17,8 @@ from blake3 import blake3
 from imaginator.filesystem.atomic_file import replacing
 
 MAX_RESULTS = 20_000
-# Nothing that is remembered comes of these, and they are most of the files.
-_NEVER_RECALLED = {"__pycache__", "audit", "cli", "patch", "sandbox", "server", "srpc", "store"}
+# Any result may come of these packages. Looking at all the others too would slow every build.
+_COMMON_CODE = ("filesystem", "image", "manifest")
 
 
 class Memo:
@@ -28,11 +28,17 @@ class Memo:
         self._directory = directory
         self._trimmed = False
 
-    def recall(self, topic: str, inputs: bytes, compute: Callable[[], Any]) -> Any:
-        """Returns `compute()` as it reads back from JSON. It must depend on `topic` and `inputs` alone."""
+    def recall(
+        self, topic: str, inputs: bytes, compute: Callable[[], Any], code: tuple[str, ...] = ()
+    ) -> Any:
+        """Returns `compute()` as it reads back from JSON. It must depend on `topic` and `inputs` alone.
+
+        `code` names the folders of the further packages that it runs.
+        """
         if self._directory is None:
             return json.loads(json.dumps(compute()))
-        path = self._directory / blake3(_code_identity() + topic.encode() + b"\0" + inputs).hexdigest()
+        identity = b"".join(map(_code_identity, ("", *_COMMON_CODE, *code)))
+        path = self._directory / blake3(identity + topic.encode() + b"\0" + inputs).hexdigest()
         with contextlib.suppress(OSError, ValueError):
             return json.loads(path.read_bytes())
         text = json.dumps(compute())
@@ -57,10 +63,11 @@ def memo_in(cache_directory: Path) -> Memo:
 
 
 @functools.cache
-def _code_identity() -> bytes:
+def _code_identity(package: str) -> bytes:
+    """With no package, that of the modules beside this one."""
     hasher = blake3()
-    for folder, subfolders, names in os.walk(os.path.dirname(__file__)):
-        subfolders[:] = sorted(name for name in subfolders if name not in _NEVER_RECALLED)
+    for folder, subfolders, names in os.walk(f"{os.path.dirname(__file__)}/{package}"):
+        subfolders[:] = sorted(name for name in subfolders if package and name != "__pycache__")
         for name in sorted(names):
             status = os.stat(f"{folder}/{name}")
             hasher.update(os.fsencode(f"{name} {status.st_size} {status.st_mtime_ns}\n"))

@@ -43,14 +43,22 @@ def test_an_error_is_neither_hidden_nor_remembered(tmp_path, count):
 
 
 def test_changed_code_forgets_and_new_bytecode_does_not(tmp_path, monkeypatch, count):
-    (tmp_path / "code/__pycache__").mkdir(parents=True)
+    for folder in ("manifest/__pycache__", "export", "server"):
+        (tmp_path / "code" / folder).mkdir(parents=True)
     monkeypatch.setattr(memo, "__file__", str(tmp_path / "code/memo.py"))
     monkeypatch.setattr(memo, "_code_identity", memo._code_identity.__wrapped__)
     results = []
-    for name, text in [("a.py", "1"), ("__pycache__/a.pyc", "1"), ("a.py", "22")]:
+    for name, text in [
+        ("a.py", "1"),
+        ("manifest/__pycache__/a.pyc", "1"),
+        ("server/a.py", "1"),
+        ("a.py", "22"),
+        ("manifest/a.py", "1"),
+        ("export/a.py", "1"),
+    ]:
         (tmp_path / "code" / name).write_text(text)
-        results.append(memo_in(tmp_path).recall("t", b"", count))
-    assert results == [1, 1, 2]
+        results.append(memo_in(tmp_path).recall("t", b"", count, ("export",)))
+    assert results == [1, 1, 1, 2, 3, 4]
 
 
 def test_the_oldest_results_are_dropped(tmp_path, monkeypatch, count):

@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 from imaginator.errors import ImaginatorError, SandboxError
 from imaginator.manifest.names import host_arch
-from imaginator.sandbox import host
+from imaginator.sandbox import privileges
 from imaginator.sandbox.emulation import check_emulation
 from imaginator.sandbox.native import user_namespace
 from imaginator.sandbox.native.native import NativeFactory
@@ -87,7 +87,9 @@ def _runtime(name: str, cache_directory: Path) -> Iterator[Check]:
                 "use the native runtime to reuse more",
             )
         return
-    basics = [_check(name, functools.partial(_program, name), CheckState.FAULT) for name in host.PROGRAMS]
+    basics = [
+        _check(name, functools.partial(_program, name), CheckState.FAULT) for name in privileges.PROGRAMS
+    ]
     basics.append(_check("root", _root, CheckState.FAULT))
     yield from basics
     if all(check.state is CheckState.OK for check in basics):
@@ -98,12 +100,12 @@ def _runtime(name: str, cache_directory: Path) -> Iterator[Check]:
 
 
 def _program(name: str) -> str:
-    host.require_program(name, host.PROGRAMS[name])
+    privileges.require_program(name, privileges.PROGRAMS[name])
     return "installed"
 
 
 def _root() -> str:
-    host.become_root()
+    privileges.become_root()
     return "in a user namespace, with subordinate ids" if user_namespace.is_inside() else "running as root"
 
 

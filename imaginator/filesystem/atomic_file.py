@@ -7,6 +7,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import BinaryIO, Self
 
+from imaginator.filesystem.directories import list_directory
 from imaginator.filesystem.locks import try_lock
 
 
@@ -82,7 +83,7 @@ def sync_folder(folder: Path) -> None:
 
 def remove_abandoned(folder: Path, prefix: str = "") -> None:
     """Removes the unfinished files whose writers are dead. What cannot be removed stays."""
-    for path in folder.glob(f"{prefix}*"):
+    for path in (folder / name for name in list_directory(folder) if name.startswith(prefix)):
         with contextlib.suppress(OSError):
             descriptor = os.open(path, os.O_RDONLY | os.O_NOFOLLOW | os.O_NONBLOCK)
             try:

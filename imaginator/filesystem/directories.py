@@ -6,7 +6,6 @@ Removing a name changes its directory's mtime, so the directories alone tell: a 
 
 import contextlib
 import os
-import subprocess
 import zlib
 from pathlib import Path
 
@@ -22,6 +21,8 @@ def make_plain_directory(path: Path, mode: int = 0o700) -> None:
 
 def remove_trees(*trees: Path) -> None:
     """Removes at any depth, following no link and crossing no mount. What cannot be removed stays."""
+    import subprocess
+
     for start in range(0, len(trees), 500):
         subprocess.run(
             ["rm", "-rf", "--one-file-system", "--", *trees[start : start + 500]],
@@ -55,3 +56,11 @@ def _mtimes(top: Path, folders: list[bytes]) -> bytes:
         return b"%d" % sum(os.lstat(folder, dir_fd=descriptor).st_mtime_ns for folder in folders)
     finally:
         os.close(descriptor)
+
+
+def list_directory(directory: Path) -> list[str]:
+    """Empty if it is missing or closed to us, as with `glob`, whose patterns are slow to compile."""
+    try:
+        return os.listdir(directory)
+    except (FileNotFoundError, NotADirectoryError, PermissionError):
+        return []

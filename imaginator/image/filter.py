@@ -6,8 +6,6 @@ import re
 from collections.abc import Iterable
 from typing import Any
 
-import re2
-
 from imaginator.image import paths
 from imaginator.image.editor import TreeEditor
 from imaginator.image.tree import Tree
@@ -17,6 +15,8 @@ INVERT = "!"
 
 def expression_fault(expression: str) -> str | None:
     """Why RE2 refuses the expression, or None if it is valid."""
+    import re2
+
     try:
         _compile(expression)
     except re2.error as error:
@@ -79,6 +79,8 @@ class PathFilter:
 
 @functools.lru_cache(maxsize=1024)
 def _compile(expression: str) -> Any:
+    import re2  # A build with nothing changed matches no path.
+
     options = re2.Options()
     options.log_errors = False
     return re2.compile(expression.encode(), options)
@@ -91,6 +93,8 @@ def _fixed_start(expression: str) -> bytes:
     plain = re.match(r"(?a)(?:[\w/-](?![*?{]))+", expression)
     if plain and not any(special in expression for special in ("|", "(?", "\\Q")):
         return plain[0].encode()
+    import re2
+
     try:
         lowest, highest = _compile(f"(?:{expression})(?s:.*)").possiblematchrange(128)
     except re2.error:

@@ -20,7 +20,7 @@ from imaginator.manifest.stream import large_files
 from imaginator.manifest.stream.layout import SCRIPT_FOLDERS, TREES, holds_manifest
 
 _BOUND = "(-?[0-9]{1,9})?"
-_REFERENCE = re.compile(rf"\$(?:({IDENTIFIER})|\{{({IDENTIFIER})(?:\[(.){_BOUND}:{_BOUND}\])?\}})")
+_REFERENCE = rf"\$(?:({IDENTIFIER})|\{{({IDENTIFIER})(?:\[(.){_BOUND}:{_BOUND}\])?\}})"
 
 
 def is_variable_name(name: str) -> bool:
@@ -49,7 +49,7 @@ def expand(text: str, variables: Mapping[str, str], *, keep_unknown: bool = Fals
         parts = value.split(separator)[int(start) if start else None : int(end) if end else None]
         return str(separator.join(parts))
 
-    return _REFERENCE.sub(value_of, text)
+    return re.sub(_REFERENCE, value_of, text) if "$" in text else text
 
 
 def expand_extra(extra: Mapping[str, Any], variables: Mapping[str, str]) -> Mapping[str, Any]:
@@ -72,7 +72,8 @@ def expand_extra(extra: Mapping[str, Any], variables: Mapping[str, str]) -> Mapp
 
 def names_in(text: str) -> tuple[str, ...]:
     """The variables that `expand` would look up."""
-    return tuple(dict.fromkeys(reference[1] or reference[2] for reference in _REFERENCE.finditer(text)))
+    references = re.finditer(_REFERENCE, text) if "$" in text else ()
+    return tuple(dict.fromkeys(reference[1] or reference[2] for reference in references))
 
 
 def name_variables(stream: str) -> dict[str, str]:
@@ -143,7 +144,7 @@ def _files_of(manifest: Manifest) -> Iterator[bytes]:
 def _build_files_of(manifest: Manifest) -> Iterator[bytes]:
     """Where a variable chooses the path, all that it could choose from."""
     for path, _ in manifest.build_paths:
-        reference = _REFERENCE.search(path)
+        reference = re.search(_REFERENCE, path)
         fixed = posixpath.dirname(path[: reference.start()]) if reference else path
         real = Path(os.path.realpath(manifest.top / fixed))
         if not real.is_relative_to(manifest.top):

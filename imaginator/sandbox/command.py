@@ -1,18 +1,22 @@
 """What to run in a snapshot."""
 
 import enum
-from collections.abc import Collection, Mapping
+from collections.abc import Callable, Collection, Mapping
 from pathlib import Path
 from types import MappingProxyType
 from typing import TYPE_CHECKING, NamedTuple
 
 from imaginator.errors import BuildError
 from imaginator.image.tree import Tree
-from imaginator.sandbox.network.use import NetworkUse
-from imaginator.sandbox.snapshots.snapshots import Layer
 
 if TYPE_CHECKING:
     from imaginator.image.trace import Lookups
+    from imaginator.sandbox.network.use import NetworkUse
+    from imaginator.sandbox.snapshots.snapshots import Layer
+
+Output = Callable[[str], None]
+"""Takes each line that a command prints."""
+SYSTEM_PATH = "/usr/local/sbin:/usr/local/bin:/usr/sbin:/usr/bin:/sbin:/bin"
 
 
 class Mount(NamedTuple):
@@ -72,7 +76,7 @@ class Command(NamedTuple):
 class Conduct(NamedTuple):
     """What a command did besides changing files."""
 
-    network: NetworkUse
+    network: "NetworkUse"
     left_running: tuple[str, ...] = ()
     """The names of the processes that had to be stopped."""
     lookups: "Lookups | None" = None

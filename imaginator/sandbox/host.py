@@ -1,20 +1,22 @@
-"""What a build may do on this machine, and the one thing that runs on it: a bootstrap command."""
+"""The one thing that runs on the builder itself: a bootstrap command."""
 
 import os
 import subprocess
-import sys
 from pathlib import Path
 
 from imaginator.deadline import Deadline
-from imaginator.errors import SandboxError
-from imaginator.sandbox.command import DIRECTORY, CommandFailedError, HostCommand, SearchList
-from imaginator.sandbox.native import user_namespace
+from imaginator.sandbox.command import (
+    DIRECTORY,
+    SYSTEM_PATH,
+    CommandFailedError,
+    HostCommand,
+    Output,
+    SearchList,
+)
 from imaginator.sandbox.network.resolver import builders_resolver, place_search_list
 from imaginator.sandbox.snapshots.scratch import Scratch
-from imaginator.sandbox.supervisor import NAMESPACES, SYSTEM_PATH, Output, Start, start_here, supervise
+from imaginator.sandbox.supervisor import NAMESPACES, Start, start_here, supervise
 
-PROGRAMS = {"bwrap": "bubblewrap", "mount": "mount", "unshare": "util-linux"}
-"""Each with its Debian package."""
 HOSTNAME = "localhost"
 # Bootstrap tools hand the machine's name and its resolver's search list to packages.
 _DISGUISE = f"""
@@ -24,22 +26,6 @@ _DISGUISE = f"""
 shift && exec "$@"
 """
 DOCTOR_HINT = "`imaginator doctor` checks all that a build needs"
-
-
-def require_program(program: str, package: str) -> None:
-    # shutil.which would do, but importing shutil slows every build.
-    places = (f"{folder}/{program}" for folder in SYSTEM_PATH.split(":"))
-    if not any(os.path.isfile(path) and os.access(path, os.X_OK) for path in places):
-        raise SandboxError(f"{program} is not installed", f"sudo apt-get install {package}")
-
-
-def become_root() -> None:
-    """For an ordinary user this enters a user namespace, which needs the process to have one thread."""
-    if not sys.platform.startswith("linux"):
-        raise SandboxError("the native runtime needs Linux", "use Docker")
-    require_program("unshare", PROGRAMS["unshare"])
-    if os.geteuid() != 0:
-        user_namespace.enter()
 
 
 def can_bootstrap() -> bool:

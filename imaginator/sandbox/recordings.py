@@ -19,7 +19,8 @@ from imaginator.sandbox.injection import Injection
 from imaginator.sandbox.network.resolver import with_resolver
 from imaginator.sandbox.snapshots.cache import Cache
 from imaginator.sandbox.snapshots.hard_links import LinkCopies
-from imaginator.sandbox.snapshots.snapshots import Layer, LayerObjects, Snapshot
+from imaginator.sandbox.snapshots.snapshot import Snapshot
+from imaginator.sandbox.snapshots.snapshots import Layer, LayerObjects
 
 _TRACE, _CHANGESET = b"trace", b"changeset"
 

@@ -4,12 +4,12 @@ from typing import Protocol
 
 from imaginator.deadline import Deadline
 from imaginator.image.tree import Tree
-from imaginator.sandbox.command import Command, Conduct, HostCommand
+from imaginator.sandbox.command import Command, Conduct, HostCommand, Output
 from imaginator.sandbox.injection import Injection
 from imaginator.sandbox.snapshots.cache import Cache
 from imaginator.sandbox.snapshots.scratch import Scratch
-from imaginator.sandbox.snapshots.snapshots import Layer, Snapshot
-from imaginator.sandbox.supervisor import Output
+from imaginator.sandbox.snapshots.snapshot import Snapshot
+from imaginator.sandbox.snapshots.snapshots import Layer
 
 
 class Runtime(Protocol):

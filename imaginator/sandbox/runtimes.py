@@ -22,7 +22,7 @@ LAYER_FORMATS = ("overlay", "overlay-user", "objects")
 
 def gain_privileges() -> SandboxError | None:
     """Call it before any thread starts. Returns what keeps the process from being root."""
-    from imaginator.sandbox.host import become_root
+    from imaginator.sandbox.privileges import become_root
 
     try:
         become_root()

@@ -8,7 +8,7 @@ from imaginator.deadline import Deadline
 from imaginator.errors import BuildError
 from imaginator.image.objects import Digest
 from imaginator.image.tree import Tree
-from imaginator.sandbox.command import Command, CommandFailedError, HostCommand, NoReplayError
+from imaginator.sandbox.command import Command, CommandFailedError, HostCommand, NoReplayError, Output
 from imaginator.sandbox.injection import Injection
 from imaginator.sandbox.leaks import refuse_leaks
 from imaginator.sandbox.network.resolver import with_resolver
@@ -16,8 +16,8 @@ from imaginator.sandbox.network.use import NetworkUse
 from imaginator.sandbox.runtime import Runtime
 from imaginator.sandbox.snapshots.hard_links import rejoin
 from imaginator.sandbox.snapshots.scratch import Scratch
-from imaginator.sandbox.snapshots.snapshots import Layer, Snapshot, Snapshots
-from imaginator.sandbox.supervisor import Output
+from imaginator.sandbox.snapshots.snapshot import Snapshot
+from imaginator.sandbox.snapshots.snapshots import Layer, Snapshots
 
 if TYPE_CHECKING:
     from imaginator.image.trace import Lookups

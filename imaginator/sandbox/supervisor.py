@@ -17,12 +17,11 @@ from typing import Any, BinaryIO, Literal
 
 from imaginator.deadline import Deadline
 from imaginator.errors import SandboxError
+from imaginator.sandbox.command import Output
 
-Output = Callable[[str], None]
 Spawn = Callable[[], subprocess.Popen[Any]]
 Start = Callable[[Spawn], subprocess.Popen[Any]]
 """Calls its argument where the process should begin, such as in a network namespace."""
-SYSTEM_PATH = "/usr/local/sbin:/usr/local/bin:/usr/sbin:/usr/bin:/sbin:/bin"
 _LONGEST_LINE = 16384
 
 NAMESPACES = ("unshare", "--mount", "--pid", "--fork", "--kill-child", "--mount-proc")

@@ -19,7 +19,6 @@ from imaginator.store.expiry import DamagedExpiryError, Expiry, read_expiry, wri
 from imaginator.store.index import ImageListing, Index
 from imaginator.store.layout import StoreLayout
 from imaginator.store.logs import log_object, read_failure_log, write_failure_log
-from imaginator.store.maintenance.retention import ranked
 from imaginator.store.names import Stamp, key_and_stamp, split_name, stream_key
 from imaginator.store.reading import HeldObjects, StoredObjects, hold, remove_unless_held
 from imaginator.store.records import DamagedRecordError, mend_or_delete, read_record, read_record_file
@@ -263,6 +262,8 @@ class Store:
 
     def never_expiring(self, stream: str, arch: str) -> str | None:
         """The name of the image that `gc` spares as the newest. Damaged records are passed over."""
+        from imaginator.store.maintenance.retention import ranked
+
         records = self.newest_first(stream)
         return next((it.name for rank, it in ranked(records) if rank == 0 and it.arch == arch), None)
 

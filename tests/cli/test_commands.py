@@ -1,6 +1,7 @@
 """The command line, as a user meets it."""
 
 import contextlib
+import importlib.util
 import json
 import os
 import pty
@@ -158,8 +159,16 @@ def test_a_build_with_nothing_to_do_loads_nothing_that_builds(family):
     command = [sys.executable, "-X", "importtime", *family.command("build", "base")[1:]]
     imports = subprocess.run(command, capture_output=True, text=True).stderr
     assert "base: current" in imports
-    unneeded = r"build\.runner|build\.repositories\.shared|sandbox\.sandbox|export|publish|patch|server"
-    assert re.findall(rf"\| +imaginator\.({unneeded})$", imports, re.MULTILINE) == []
+    loaded = set(re.findall(r"\| +imaginator\.(\S+)$", imports, re.MULTILINE))
+    unneeded = {
+        *("engine.execution.step_runner", "engine.repositories.index_cache", "engine.steps.checks.findings"),
+        *("sandbox.sandbox", "sandbox.supervisor", "sandbox.snapshots.cache", "sandbox.network.use"),
+        *("audit", "export", "publish", "patch", "server"),
+    }
+    assert all(importlib.util.find_spec(f"imaginator.{name}") for name in unneeded)
+    assert "engine.run" in loaded
+    assert "re2" not in imports
+    assert loaded & unneeded == set()
 
 
 def test_memory_stays_small_with_a_huge_file(site):

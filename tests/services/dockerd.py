@@ -11,7 +11,7 @@ from pathlib import Path
 
 import docker
 
-from imaginator.sandbox.supervisor import SYSTEM_PATH
+from imaginator.sandbox.command import SYSTEM_PATH
 
 # In its own namespaces, so that no process or mount of the daemon outlives it, nor it the test.
 _CONFINED = ("setpriv", "--pdeathsig", "KILL", "unshare", "--mount", "--pid", "--kill-child", "--mount-proc")

@@ -11,7 +11,7 @@ from imaginator.engine.steps.step import Assembly, Pass, Result, Step
 from imaginator.image.record import Record
 from imaginator.image.tree import Tree
 from imaginator.sandbox.sandbox import Sandbox
-from imaginator.sandbox.snapshots.snapshots import Snapshot
+from imaginator.sandbox.snapshots.snapshot import Snapshot
 
 _STEP = "confirm"
 

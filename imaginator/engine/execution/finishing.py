@@ -13,7 +13,7 @@ from imaginator.engine.steps.machine_identity import private_keys
 from imaginator.engine.steps.step import Result, Step
 from imaginator.image.tree import Tree
 from imaginator.sandbox.sandbox import Sandbox
-from imaginator.sandbox.snapshots.snapshots import Snapshot
+from imaginator.sandbox.snapshots.snapshot import Snapshot
 
 _NEXT_SECOND = 1.02  # File times come from a clock that lags by a tick.
 

@@ -13,13 +13,12 @@ from imaginator.engine.progress.events import Listener, ProblemFound
 from imaginator.engine.secrets.secret_files import clear_leftover_secrets
 from imaginator.errors import BuildError, ImaginatorError, Problem, SandboxError
 from imaginator.sandbox.runtimes import LAYER_FORMATS, gain_privileges, open_runtime_factory
-from imaginator.sandbox.snapshots.cache import Cache
-from imaginator.sandbox.snapshots.scratch import LEASES, ScratchSpace
-from imaginator.sandbox.snapshots.snapshots import Snapshots
+from imaginator.sandbox.snapshots.scratch import ScratchSpace, leases_in
 
 if TYPE_CHECKING:
     from imaginator.sandbox.runtime import RuntimeFactory
     from imaginator.sandbox.sandbox import Sandbox
+    from imaginator.sandbox.snapshots.cache import Cache
 
 
 class Sandboxes:
@@ -45,6 +44,7 @@ class Sandboxes:
     def open(self, arch: str, deadline: Deadline, made_since: float = 0) -> Iterator["Sandbox"]:
         """What it uses stays in the cache until it ends. It finds no snapshot from before `made_since`."""
         from imaginator.sandbox.sandbox import Sandbox
+        from imaginator.sandbox.snapshots.snapshots import Snapshots
 
         factory, cache = self._open()
         try:
@@ -60,7 +60,7 @@ class Sandboxes:
         """Removes what killed runs have left. Call it before any thread starts."""
         _ = self._privilege_fault
         spaces = (self.cache_directory / name / "scratch" for name in LAYER_FORMATS)
-        for space in (space for space in spaces if any(space.glob(LEASES))):
+        for space in filter(leases_in, spaces):
             with contextlib.suppress(SandboxError):
                 self._open()  # Which clears what is left in Docker's daemon.
             ScratchSpace(space).clear_leftovers()
@@ -80,7 +80,9 @@ class Sandboxes:
         """Left until the project is loaded: inside a user namespace, ssh would look for root's keys."""
         return gain_privileges()
 
-    def _open(self) -> tuple["RuntimeFactory", Cache]:
+    def _open(self) -> tuple["RuntimeFactory", "Cache"]:
+        from imaginator.sandbox.snapshots.cache import Cache
+
         with self._opening:
             if self._fault:
                 raise self._fault

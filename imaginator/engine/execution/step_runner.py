@@ -23,7 +23,7 @@ from imaginator.image.record import Record
 from imaginator.image.tree import Tree
 from imaginator.sandbox.command import NoReplayError
 from imaginator.sandbox.sandbox import FailurePoint, Sandbox
-from imaginator.sandbox.snapshots.snapshots import Snapshot
+from imaginator.sandbox.snapshots.snapshot import Snapshot
 from imaginator.store.store import Store
 
 _CHECKING = "to check the cache"

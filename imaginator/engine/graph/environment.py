@@ -5,7 +5,7 @@ from collections.abc import Mapping
 
 from imaginator.manifest.model import Stream
 from imaginator.manifest.variables import expand, name_variables
-from imaginator.sandbox.supervisor import SYSTEM_PATH
+from imaginator.sandbox.command import SYSTEM_PATH
 
 _PROXY_VARIABLES = ("http_proxy", "https_proxy", "ftp_proxy", "all_proxy", "no_proxy")
 

@@ -23,7 +23,9 @@ def parents_first(parents: Parents, memo: Memo) -> list[str]:
         roots = sorted(name for name, parent in parents.items() if parent is None)
         return [name for root in roots for name in networkx.dfs_preorder_nodes(graph, root)]
 
-    order: list[str] = memo.recall("order", json.dumps(parents, sort_keys=True).encode(), compute)
+    order: list[str] = memo.recall(
+        "order", json.dumps(parents, sort_keys=True).encode(), compute, ("engine/graph",)
+    )
     return order
 
 

@@ -7,16 +7,19 @@ becomes the next item of that key, so parallel builds never see each other's hal
 import os
 from collections.abc import Mapping
 from pathlib import Path
+from typing import TYPE_CHECKING
 
-from imaginator.sandbox.snapshots.cache import Cache
 from imaginator.sandbox.snapshots.scratch import Scratch
+
+if TYPE_CHECKING:
+    from imaginator.sandbox.snapshots.cache import Cache
 
 Files = Mapping[str, Path]
 """By their names below a folder."""
 
 
 class CachedFiles:
-    def __init__(self, key: str, cache: Cache, scratch: Scratch) -> None:
+    def __init__(self, key: str, cache: "Cache", scratch: Scratch) -> None:
         self._key = key.encode()
         self._cache = cache
         self._scratch = scratch

@@ -7,8 +7,8 @@ from imaginator.engine.cache.freshness import Freshness
 from imaginator.engine.execution.commands import Commands
 from imaginator.engine.repositories.kind import Versions
 from imaginator.image.record import NOTHING
-from imaginator.sandbox.snapshots.snapshots import Snapshot
-from imaginator.sandbox.supervisor import Output
+from imaginator.sandbox.command import Output
+from imaginator.sandbox.snapshots.snapshot import Snapshot
 
 # Steps are also made only for their keys, to tell that an image is current.
 if TYPE_CHECKING:

@@ -31,10 +31,9 @@ from imaginator.filesystem.reading import hash_chunks, read_chunks
 from imaginator.image import paths
 from imaginator.image.record import NOTHING
 from imaginator.image.tree import Tree
-from imaginator.sandbox.command import Command, CommandFailedError, InjectedFile, Mount
+from imaginator.sandbox.command import Command, CommandFailedError, InjectedFile, Mount, Output
 from imaginator.sandbox.sandbox import CommandResult, Sandbox
-from imaginator.sandbox.snapshots.snapshots import Snapshot
-from imaginator.sandbox.supervisor import Output
+from imaginator.sandbox.snapshots.snapshot import Snapshot
 
 if TYPE_CHECKING:
     from imaginator.engine.repositories.downloads import InstalledFiles

@@ -6,8 +6,8 @@ from imaginator.engine.execution.commands import PACKAGER, Commands
 from imaginator.engine.repositories.kind import in_order
 from imaginator.errors import BuildError
 from imaginator.image.record import Package
-from imaginator.sandbox.snapshots.snapshots import Snapshot
-from imaginator.sandbox.supervisor import Output
+from imaginator.sandbox.command import Output
+from imaginator.sandbox.snapshots.snapshot import Snapshot
 
 if TYPE_CHECKING:
     from imaginator.sandbox.sandbox import Sandbox

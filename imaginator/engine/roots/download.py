@@ -12,7 +12,7 @@ from imaginator.filesystem.locks import locked
 from imaginator.filesystem.reading import read_chunks
 from imaginator.manifest.reading.urls import TIMEOUT_SECONDS, shown_url
 from imaginator.retry import retry
-from imaginator.sandbox.supervisor import Output
+from imaginator.sandbox.command import Output
 
 if TYPE_CHECKING:
     from imaginator.sandbox.sandbox import Sandbox

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from imaginator.errors import SandboxError
-from imaginator.filesystem.directories import remove_trees
+from imaginator.filesystem.directories import list_directory, remove_trees
 from imaginator.filesystem.locks import try_lock
 from imaginator.filesystem.mounts import read_mounts
 from imaginator.manifest.project.secrets import Secrets
@@ -46,7 +46,7 @@ def with_secrets(command: Command, secrets: Secrets) -> Iterator[Command]:
 def clear_leftover_secrets() -> None:
     """Those of a builder that was killed along with all its processes."""
     for place in _places():
-        for private in place.glob(f"{_PREFIX}*"):
+        for private in (place / name for name in list_directory(place) if name.startswith(_PREFIX)):
             with contextlib.suppress(OSError):
                 descriptor = os.open(private, os.O_RDONLY | os.O_DIRECTORY | os.O_NOFOLLOW)
                 try:

@@ -19,7 +19,7 @@ from imaginator.manifest.reading.formats import MAX_ID
 if TYPE_CHECKING:
     pass
 
-_WILDCARD = re.compile(r"[*?]|\[.+\]")
+_WILDCARD = r"[*?]|\[.+\]"
 _ACCESS_ACL = b"system.posix_acl_access"
 
 
@@ -31,7 +31,7 @@ class SetAttributes(EditStep):
     def inputs(self) -> object:
         given = [(a.path, a.is_directory, a.mode, a.owner, a.group) for a in self._attributes]
         # Earlier releases made a directory of that very name.
-        has_new_meaning = any(a.is_directory and _WILDCARD.search(a.path) for a in self._attributes)
+        has_new_meaning = any(a.is_directory and re.search(_WILDCARD, a.path) for a in self._attributes)
         return [*given, "wildcards"] if has_new_meaning else given
 
     def edit(self, editor: TreeEditor, deadline: Deadline) -> None:
@@ -50,7 +50,9 @@ class SetAttributes(EditStep):
 
 
 def _is_pattern(editor: TreeEditor, wanted: FileAttributes) -> bool:
-    return bool(_WILDCARD.search(wanted.path)) and editor.get(editor.resolve(wanted.path.encode())) is None
+    return (
+        bool(re.search(_WILDCARD, wanted.path)) and editor.get(editor.resolve(wanted.path.encode())) is None
+    )
 
 
 def _named(editor: TreeEditor, wanted: FileAttributes) -> bytes:

@@ -18,10 +18,9 @@ from imaginator.image.editor import TreeEditor
 from imaginator.manifest.bootstrap.packagers import packager_script
 from imaginator.manifest.model import Bootstrap, PackagerType
 from imaginator.manifest.variables import expand
-from imaginator.sandbox.command import DIRECTORY, HostCommand
+from imaginator.sandbox.command import DIRECTORY, SYSTEM_PATH, HostCommand, Output
 from imaginator.sandbox.network.resolver import RESOLVER
-from imaginator.sandbox.snapshots.snapshots import Snapshot
-from imaginator.sandbox.supervisor import SYSTEM_PATH, Output
+from imaginator.sandbox.snapshots.snapshot import Snapshot
 
 if TYPE_CHECKING:
     from imaginator.sandbox.sandbox import Sandbox

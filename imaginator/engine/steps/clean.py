@@ -5,9 +5,8 @@ from typing import TYPE_CHECKING
 from imaginator.engine.execution.commands import PACKAGER, Commands
 from imaginator.engine.steps.step import RecordedStep, Result
 from imaginator.image.filter import PathFilter
-from imaginator.sandbox.command import Command
-from imaginator.sandbox.snapshots.snapshots import Snapshot
-from imaginator.sandbox.supervisor import Output
+from imaginator.sandbox.command import Command, Output
+from imaginator.sandbox.snapshots.snapshot import Snapshot
 
 if TYPE_CHECKING:
     from imaginator.sandbox.sandbox import Sandbox

@@ -17,8 +17,8 @@ from imaginator.manifest.model import Tarball
 from imaginator.manifest.reading.urls import local_path
 from imaginator.manifest.variables import expand
 from imaginator.quoting import printable, quoted
-from imaginator.sandbox.snapshots.snapshots import Snapshot
-from imaginator.sandbox.supervisor import Output
+from imaginator.sandbox.command import Output
+from imaginator.sandbox.snapshots.snapshot import Snapshot
 
 if TYPE_CHECKING:
     from imaginator.sandbox.sandbox import Sandbox

@@ -8,8 +8,8 @@ from imaginator.engine.repositories.listing import list_packages
 from imaginator.engine.steps.step import Assembly, Result, Step
 from imaginator.image.record import Package
 from imaginator.image.tree import Tree
-from imaginator.sandbox.snapshots.snapshots import Snapshot
-from imaginator.sandbox.supervisor import Output
+from imaginator.sandbox.command import Output
+from imaginator.sandbox.snapshots.snapshot import Snapshot
 
 if TYPE_CHECKING:
     from imaginator.sandbox.sandbox import Sandbox

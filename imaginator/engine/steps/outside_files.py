@@ -19,8 +19,8 @@ from imaginator.image.record import Downloaded
 from imaginator.image.tree import Tree
 from imaginator.manifest.model import Copy, Download, Manifest
 from imaginator.manifest.stream.outside_files import expand_copy, expand_download, public_url
-from imaginator.sandbox.snapshots.snapshots import Snapshot
-from imaginator.sandbox.supervisor import Output
+from imaginator.sandbox.command import Output
+from imaginator.sandbox.snapshots.snapshot import Snapshot
 
 if TYPE_CHECKING:
     from imaginator.sandbox.sandbox import Sandbox

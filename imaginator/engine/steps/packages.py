@@ -8,11 +8,9 @@ from imaginator.engine.repositories.cached_files import files_in
 from imaginator.engine.repositories.finder import RepositoryFinder
 from imaginator.engine.repositories.kind import NoPredictionError, Purpose, Versions, versions_of
 from imaginator.engine.repositories.listing import list_packages
-from imaginator.engine.steps.checks.findings import conduct_findings
 from imaginator.engine.steps.step import Confirmation, RecordedStep, Result
-from imaginator.sandbox.command import Command, CommandFailedError
-from imaginator.sandbox.snapshots.snapshots import Snapshot
-from imaginator.sandbox.supervisor import Output
+from imaginator.sandbox.command import Command, CommandFailedError, Output
+from imaginator.sandbox.snapshots.snapshot import Snapshot
 
 if TYPE_CHECKING:
     from imaginator.engine.repositories.index_cache import Repositories
@@ -45,6 +43,8 @@ class InstallPackages(RecordedStep):
         return self._commands.installing(before.tree, "/bin/sh", "-c", _ALL_THREE, "sh", *self._packages)
 
     def run(self, before: Snapshot, sandbox: "Sandbox", output: Output) -> Result:
+        from imaginator.engine.steps.checks.findings import conduct_findings
+
         if repositories := self._repositories.find(before, sandbox, output):
             indexes = repositories.fresh_indexes()
             done, note = repositories.install(self._packages, indexes), indexes.fingerprint

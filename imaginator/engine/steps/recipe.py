@@ -15,7 +15,6 @@ from imaginator.engine.steps.checks.image_tests import RunTests
 from imaginator.engine.steps.checks.update_checks import with_update_checks
 from imaginator.engine.steps.clean import Clean
 from imaginator.engine.steps.copy_tree import AppendTree, CopyTree
-from imaginator.engine.steps.import_root import PullImage, UnpackImage, UnpackTarball
 from imaginator.engine.steps.listing import ListPackages
 from imaginator.engine.steps.packages import InstallLocked, InstallPackages
 from imaginator.engine.steps.script import RunScript
@@ -23,7 +22,6 @@ from imaginator.engine.steps.step import Pass, Step
 from imaginator.engine.steps.strip import Strip
 from imaginator.image.patching import ComputedFile
 from imaginator.image.tree import Tree
-from imaginator.manifest.bootstrap.image_references import LocalImage, parse_reference
 from imaginator.manifest.model import Bootstrap, Manifest, Script
 from imaginator.manifest.project.project import Project
 from imaginator.manifest.reading.formats import bytes_of
@@ -85,11 +83,14 @@ def _bootstrap_steps(
 
 
 def _root_step(definition: Bootstrap, node: Node, project_root: Path, repositories: RepositoryFinder) -> Step:
+    if not definition.tarball and not definition.image:
+        return RunBootstrap(definition, node.variables, project_root, repositories)
+    from imaginator.engine.steps.import_root import PullImage, UnpackImage, UnpackTarball
+    from imaginator.manifest.bootstrap.image_references import LocalImage, parse_reference
+
     if definition.tarball:
         return UnpackTarball(definition.tarball, node.variables, node.arch, project_root)
-    if not definition.image:
-        return RunBootstrap(definition, node.variables, project_root, repositories)
-    image = parse_reference(expand(definition.image, node.variables), project_root)
+    image = parse_reference(expand(definition.image or "", node.variables), project_root)
     return UnpackImage(image, node.arch) if isinstance(image, LocalImage) else PullImage(image, node.arch)
 
 

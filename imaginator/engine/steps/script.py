@@ -11,15 +11,13 @@ from imaginator.engine.execution.commands import PACKAGER, lenient_systemctl
 from imaginator.engine.repositories.finder import RepositoryFinder
 from imaginator.engine.repositories.kind import Purpose
 from imaginator.engine.secrets.secret_files import with_secrets
-from imaginator.engine.steps.checks.findings import conduct_findings
 from imaginator.engine.steps.script_reuse import ScriptUse, script_use
 from imaginator.engine.steps.step import Assembly, Confirmation, RecordedStep, Result
 from imaginator.image import paths
 from imaginator.manifest.model import Script, ScriptReuse
 from imaginator.manifest.stream.scripts import mentions
-from imaginator.sandbox.command import Command, CommandFailedError, InjectedFile
-from imaginator.sandbox.snapshots.snapshots import Snapshot
-from imaginator.sandbox.supervisor import Output
+from imaginator.sandbox.command import Command, CommandFailedError, InjectedFile, Output
+from imaginator.sandbox.snapshots.snapshot import Snapshot
 
 if TYPE_CHECKING:
     from imaginator.engine.steps.build_files import BuildFiles
@@ -74,6 +72,8 @@ class RunScript(RecordedStep):
         return repositories.lend(command, Purpose.SCRIPT, None) if repositories else command
 
     def run(self, before: Snapshot, sandbox: "Sandbox", output: Output) -> Result:
+        from imaginator.engine.steps.checks.findings import conduct_findings
+
         command, repositories = self._bare_command(before), self._repositories.find(before, sandbox, output)
         mounts, lent = command.mounts, None
         if repositories:

@@ -8,10 +8,10 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 from imaginator.image import paths
 from imaginator.image.tree import Tree
 from imaginator.sandbox.command import Mount
-from imaginator.sandbox.network.use import NetworkUse
 
 if TYPE_CHECKING:
     from imaginator.engine.repositories.index_cache import Indexes, Repositories
+    from imaginator.sandbox.network.use import NetworkUse
     from imaginator.sandbox.sandbox import CommandResult
 
 
@@ -97,7 +97,7 @@ def _packages(
     return fetched_packages(kind.packager_name, done.network, visit)
 
 
-def _described(network: NetworkUse, programs: list[str] | None) -> str:
+def _described(network: "NetworkUse", programs: list[str] | None) -> str:
     if programs is None:
         return f"it {'may have used' if network.unattributed else 'used'} the network"
     names = dict.fromkeys("apt" if "/apt/methods/" in path else posixpath.basename(path) for path in programs)

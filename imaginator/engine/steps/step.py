@@ -7,17 +7,16 @@ from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
 from imaginator.deadline import Deadline
 from imaginator.engine.progress.events import PackageChange
-from imaginator.engine.steps.checks.findings import Finding
 from imaginator.errors import Problem
 from imaginator.image.editor import TreeEditor
 from imaginator.image.record import Package
 from imaginator.image.tree import Tree
-from imaginator.sandbox.command import Command, NoReplayError
-from imaginator.sandbox.snapshots.snapshots import Snapshot
-from imaginator.sandbox.supervisor import Output
+from imaginator.sandbox.command import Command, NoReplayError, Output
+from imaginator.sandbox.snapshots.snapshot import Snapshot
 
 # Steps are also made only for their keys, to tell that an image is current.
 if TYPE_CHECKING:
+    from imaginator.engine.steps.checks.findings import Finding
     from imaginator.sandbox.sandbox import Sandbox
 
 Warn = Callable[[Problem], None]
@@ -30,7 +29,7 @@ class Assembly(NamedTuple):
     unfiltered: Snapshot | None = None
     """As it was before what does not ship was dropped, once that is done."""
     packages: tuple[Package, ...] = ()
-    findings: tuple[Finding, ...] = ()
+    findings: tuple["Finding", ...] = ()
     scripts_used_sources: bool = False
     """Whether one may have looked at the package indexes."""
     is_confirmed: bool = True
@@ -41,7 +40,7 @@ class Result(NamedTuple):
     snapshot: Snapshot
     note: Any = None
     """What else the step found out, as JSON values. It is cached with the snapshot."""
-    findings: Sequence[Finding] = ()
+    findings: Sequence["Finding"] = ()
     """These are cached too."""
     recording: str | None = None
 

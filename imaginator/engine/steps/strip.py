@@ -10,8 +10,8 @@ from imaginator.image.editor import TreeEditor
 from imaginator.image.filter import PathFilter
 from imaginator.image.patching import ComputedFile
 from imaginator.image.tree import Tree
-from imaginator.sandbox.snapshots.snapshots import Snapshot
-from imaginator.sandbox.supervisor import Output
+from imaginator.sandbox.command import Output
+from imaginator.sandbox.snapshots.snapshot import Snapshot
 
 if TYPE_CHECKING:
     from imaginator.sandbox.sandbox import Sandbox

@@ -13,7 +13,7 @@ from imaginator.engine.updates.survey import MissedUpdate, missed_updates
 from imaginator.errors import News, Problem
 from imaginator.manifest.model import Manifest
 from imaginator.sandbox.command import CommandFailedError
-from imaginator.sandbox.snapshots.snapshots import Snapshot
+from imaginator.sandbox.snapshots.snapshot import Snapshot
 from imaginator.units import format_duration
 
 if TYPE_CHECKING:

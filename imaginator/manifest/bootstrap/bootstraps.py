@@ -3,7 +3,6 @@
 import re
 
 from imaginator.errors import UsageError
-from imaginator.manifest.bootstrap.image_references import LocalImage, parse_reference
 from imaginator.manifest.model import Bootstrap, Metadata, PackagerType, Tarball
 from imaginator.manifest.names import closest, did_you_mean
 from imaginator.manifest.project.settings import Defaults
@@ -85,6 +84,8 @@ def _tarball(reader: Reader, tarball: Document) -> Tarball | None:
 
 
 def _image(reader: Reader, definition: Document) -> str:
+    from imaginator.manifest.bootstrap.image_references import LocalImage, parse_reference
+
     reference: str = definition.value["BootstrapImage"].strip()
     try:
         image = None if "$" in reference else parse_reference(reference, reader.project)

@@ -12,7 +12,7 @@ _POINTER = rb"version https://(git-lfs|hawser)\S+\r?\n(ext-.*\n)*oid sha256:[0-9
 
 
 def check_not_pointer(reader: Reader, path: Path | bytes, content: bytes) -> None:
-    if re.fullmatch(_POINTER, content):
+    if content.startswith(b"version ") and re.fullmatch(_POINTER, content):
         remote = "commit the file itself, or clone the repository and name the clone as dir:///path"
         hint = remote if reader.shown else "run `git lfs pull`"
         reader.error(reader.location(path), "it is a Git LFS pointer, and not the file itself", hint)

@@ -1,13 +1,10 @@
 """A project: its settings, the names of its streams, and each stream as a value with its problems."""
 
-import copy
 import functools
 import os
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
-
-import re2
 
 from imaginator.errors import InvalidProjectError, Location, Problem, UsageError
 from imaginator.image.record import NOTHING, Origin, Owners
@@ -106,6 +103,10 @@ class Definitions:
 
     @functools.cached_property
     def _patterns(self) -> list[tuple[Any, Document]]:
+        if not self._configuration.patterns:
+            return []
+        import re2
+
         return [(re2.compile(text), entry) for text, entry in self._configuration.patterns.items()]
 
 
@@ -184,6 +185,8 @@ class Project:
         outside = {name: self._sources.outside(folder) for name, folder in manifests.items()}
         if (arch, variables, outside) == (self.arch, self._variables, self._outside):
             return self
+        import copy
+
         view = copy.copy(self)
         view._variables, view._outside, view._loaded = variables, outside, {}
         if arch != self.arch:

@@ -11,7 +11,6 @@ from urllib.parse import quote, quote_plus, unquote
 from imaginator.errors import Problem, UsageError
 from imaginator.image.record import NOTHING
 from imaginator.manifest.reading.formats import IDENTIFIER
-from imaginator.manifest.reading.json_syntax import COMMENT_MARKS, parse_json
 from imaginator.manifest.reading.nodes import CURLY_QUOTES, MAX_FILE_BYTES, SyntaxNode, curly_quote_error
 from imaginator.manifest.reading.text import ReadError, decode, trim
 from imaginator.quoting import printable, quoted
@@ -125,6 +124,8 @@ def read_secrets(path: Path) -> Secrets:
 
 
 def parse_variables(data: bytes) -> dict[str, str]:
+    from imaginator.manifest.reading.json_syntax import COMMENT_MARKS
+
     if len(data) > MAX_FILE_BYTES:
         raise ReadError(None, f"it is larger than the limit of {MAX_FILE_BYTES >> 20} MiB")
     text = decode(data, COMMENT_MARKS)
@@ -140,6 +141,8 @@ def parse_variables(data: bytes) -> dict[str, str]:
 
 
 def _members(text: str) -> Iterator[tuple[str, SyntaxNode]]:
+    from imaginator.manifest.reading.json_syntax import parse_json
+
     document = parse_json(text, is_secret=True)
     if not isinstance(document.value, tuple):
         raise ReadError(document.line, "it is a list")

@@ -11,7 +11,7 @@ MAX_VALUES = 100_000
 MAX_FINDINGS = 200
 MAX_FILE_BYTES = 4 << 20
 CURLY_QUOTES = "\u2018\u2019\u201a\u201c\u201d\u201e\u00ab\u00bb"
-NUMBER = re.compile(r"-?(?:0|[1-9][0-9]*)(\.[0-9]+)?([eE][-+]?[0-9]+)?")
+_NUMBER = r"-?(?:0|[1-9][0-9]*)(\.[0-9]+)?([eE][-+]?[0-9]+)?"
 
 
 class SyntaxNode(NamedTuple):
@@ -45,7 +45,7 @@ def first_findings(findings: list[DocumentFault]) -> list[DocumentFault]:
 
 def number_of(spelling: str) -> int | float | None:
     """None unless it is written as JSON writes a number, and is of a size that JSON readers can hold."""
-    match = NUMBER.fullmatch(spelling)
+    match = re.fullmatch(_NUMBER, spelling)
     if not match or not math.isfinite(float(spelling)):
         return None
     return float(spelling) if match[1] or match[2] else int(spelling)

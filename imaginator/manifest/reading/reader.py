@@ -1,6 +1,7 @@
 """Reads a project's files, and collects what is wrong with them instead of stopping."""
 
 import errno
+import functools
 import os
 import re
 import stat
@@ -172,28 +173,38 @@ class Reader:
             content.name, parsed["value"], parsed["lines"], parsed["is_json"], (*parsed["unknown"],)
         )
 
-    def lines(self, content: Content | None, parse: Callable[[str], _Item]) -> tuple[_Item, ...]:
-        """An item for each line that is not blank or a comment. `parse` refuses one with a `UsageError`."""
+    def lines(
+        self, content: Content | None, parse: Callable[[str], _Item], remember_as: str | None = None
+    ) -> tuple[_Item, ...]:
+        """An item for each line that is not blank or a comment. `parse` refuses one with a `UsageError`.
+
+        Items that are plain text can be remembered, which spares the next build the library that checks them.
+        """
         if content is None:
             return ()
-        try:
-            text = decode(content.data, ("#",))
-        except ReadError as error:
-            self.error(Location(content.name, error.line), error.message, error.hint)
-            return ()
-        items: list[Any] = []
-        findings = []
-        for number, line in enumerate(text.split("\n"), 1):
-            try:
-                items += [parse(line)] if line else []
-            except DoubtfulValueError as doubt:
-                findings.append(DocumentFault(number, doubt.message, doubt.hint, warning=True))
-                items.append(line)
-            except UsageError as error:
-                findings.append(DocumentFault(number, error.message, error.hint))
-        self._report(content, first_findings(findings))
+        compute = functools.partial(_parse_lines, content.data, parse)
+        items, findings = self._memo.recall(remember_as, content.data, compute) if remember_as else compute()
+        self._report(content, findings)
         return tuple(items)
 
     def _report(self, content: Content, findings: Iterable[DocumentFault]) -> None:
         for line, message, hint, warning in findings:
             self.problems.append(Problem(Location(content.name, line), message, hint, warning))
+
+
+def _parse_lines(data: bytes, parse: Callable[[str], Any]) -> tuple[list[Any], list[DocumentFault]]:
+    try:
+        text = decode(data, ("#",))
+    except ReadError as error:
+        return [], [DocumentFault(error.line, error.message, error.hint)]
+    items: list[Any] = []
+    findings = []
+    for number, line in enumerate(text.split("\n"), 1):
+        try:
+            items += [parse(line)] if line else []
+        except DoubtfulValueError as doubt:
+            findings.append(DocumentFault(number, doubt.message, doubt.hint, warning=True))
+            items.append(line)
+        except UsageError as error:
+            findings.append(DocumentFault(number, error.message, error.hint))
+    return items, first_findings(findings)

@@ -40,7 +40,7 @@ _LEFTOVER = (
     r"|.*( copy( \d+)?| \(\d+\)| \(.*copy.*\)|\.sync-conflict-[\w-]+)(\.\w+)?"  # File managers.
     r"|.*:Zone\.Identifier|Thumbs\.db|desktop\.ini"
 )
-_PROSE = r"(?i)readme([._-].*)?|(licen[cs]e|copying|changelog|notes|todo)(\.\w+)?|.*\.(md|rst|adoc)"
+_PROSE = ("licence", "license", "copying", "changelog", "notes", "todo")
 _EXTENSIONS = (".json", ".yaml", ".yml", ".txt", ".list", ".d")
 
 
@@ -51,11 +51,15 @@ def holds_manifest(folder: Path | str) -> bool:
 
 def is_leftover(name: str) -> bool:
     """Whether an editor, a merge or a file manager made it."""
-    return re.fullmatch(_LEFTOVER, name) is not None
+    # Compiling the expression is a fiftieth of a build with nothing changed, so plain names are spared it.
+    is_plain = name.removesuffix(".sh").replace("-", "").isalnum()
+    return not is_plain and re.fullmatch(_LEFTOVER, name) is not None
 
 
 def is_prose(name: str) -> bool:
-    return re.fullmatch(_PROSE, name) is not None
+    stem, extension = os.path.splitext(name := name.lower())
+    is_readme = name[:7] in ("readme", "readme.", "readme_", "readme-")
+    return is_readme or stem in _PROSE or extension in (".md", ".rst", ".adoc")
 
 
 def misspelt(name: str, known: Collection[str]) -> str | None:

@@ -41,7 +41,7 @@ def parse_tags(reader: Reader, content: Content | None) -> dict[str, str]:
 
 
 def parse_filter(reader: Reader, content: Content | None) -> tuple[str, ...] | None:
-    return None if content is None else reader.lines(content, _filter_line)
+    return None if content is None else reader.lines(content, _filter_line, remember_as="filter")
 
 
 def parse_triggers(reader: Reader, content: Content | None) -> tuple[Trigger, ...]:

@@ -62,7 +62,11 @@ class Blobs:
                     meter.add(_size_of(layer))
                 return made[0][0]
 
-            packed = Packed(*self._memo.recall(f"layer, zlib {zlib.ZLIB_RUNTIME_VERSION}", layer.key, make))
+            packed = Packed(
+                *self._memo.recall(
+                    f"layer, zlib {zlib.ZLIB_RUNTIME_VERSION}", layer.key, make, ("export", "publish")
+                )
+            )
             if not self._has(packed.digest):
                 if self._request.dry_run:
                     self._count(packed.digest, packed.size)

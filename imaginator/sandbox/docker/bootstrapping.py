@@ -14,7 +14,7 @@ from imaginator.image.diff import Change
 from imaginator.image.entry import empty_directory
 from imaginator.image.tree import Tree
 from imaginator.sandbox import host
-from imaginator.sandbox.command import DIRECTORY, CommandFailedError, HostCommand
+from imaginator.sandbox.command import DIRECTORY, SYSTEM_PATH, CommandFailedError, HostCommand, Output
 from imaginator.sandbox.docker import folders
 from imaginator.sandbox.docker.agent import wire
 from imaginator.sandbox.docker.channel import Channel
@@ -26,7 +26,6 @@ from imaginator.sandbox.snapshots.object_layers import add_objects
 from imaginator.sandbox.snapshots.scanning import scan_objects
 from imaginator.sandbox.snapshots.scratch import Scratch
 from imaginator.sandbox.snapshots.snapshots import Layer
-from imaginator.sandbox.supervisor import SYSTEM_PATH, Output
 
 _OUTPUT = "/imaginator-bootstrap/root"
 _NOT_FOUND = 127

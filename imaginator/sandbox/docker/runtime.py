@@ -9,7 +9,7 @@ from imaginator.errors import SandboxError
 from imaginator.image import paths
 from imaginator.image.entry import empty_directory
 from imaginator.image.tree import Tree
-from imaginator.sandbox.command import Command, CommandFailedError, Conduct, HostCommand
+from imaginator.sandbox.command import Command, CommandFailedError, Conduct, HostCommand, Output
 from imaginator.sandbox.docker.agent import wire
 from imaginator.sandbox.docker.bootstrapping import bootstrap
 from imaginator.sandbox.docker.channel import Channel
@@ -23,8 +23,8 @@ from imaginator.sandbox.injection import Injection
 from imaginator.sandbox.network.use import UNUSED, UNWATCHED
 from imaginator.sandbox.snapshots.object_layers import add_objects, write_objects
 from imaginator.sandbox.snapshots.scratch import Scratch
-from imaginator.sandbox.snapshots.snapshots import Layer, Snapshot
-from imaginator.sandbox.supervisor import Output
+from imaginator.sandbox.snapshots.snapshot import Snapshot
+from imaginator.sandbox.snapshots.snapshots import Layer
 
 _DEV = b"/dev"
 

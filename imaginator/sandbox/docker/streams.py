@@ -7,9 +7,10 @@ import select
 import termios
 from collections.abc import Mapping, Sequence
 
+from imaginator.sandbox.command import Output
 from imaginator.sandbox.docker.agent import wire
 from imaginator.sandbox.docker.channel import Channel
-from imaginator.sandbox.supervisor import LineSplitter, Output
+from imaginator.sandbox.supervisor import LineSplitter
 from imaginator.sandbox.terminal import raw_terminal, write_all
 
 _STDIN, _STDOUT, _STDERR = 0, 1, 2

@@ -9,19 +9,12 @@ from typing import BinaryIO, NamedTuple
 from imaginator.deadline import Deadline
 from imaginator.errors import SandboxError
 from imaginator.image.tree import Tree
-from imaginator.sandbox.command import Command, CommandFailedError
+from imaginator.sandbox.command import SYSTEM_PATH, Command, CommandFailedError, Output
 from imaginator.sandbox.host import DOCTOR_HINT, HOSTNAME
 from imaginator.sandbox.injection import CONSOLE, DEVICES, Injection
 from imaginator.sandbox.processes import Leftovers
 from imaginator.sandbox.snapshots.snapshots import Layer
-from imaginator.sandbox.supervisor import (
-    SYSTEM_PATH,
-    Output,
-    Start,
-    high_descriptor,
-    supervise,
-    supervise_interactively,
-)
+from imaginator.sandbox.supervisor import Start, high_descriptor, supervise, supervise_interactively
 
 # Docker's defaults. NET_RAW is added only where the network is the step's own.
 CAPABILITIES = (

@@ -18,7 +18,8 @@ from imaginator.sandbox.snapshots.object_layers import write_objects
 from imaginator.sandbox.snapshots.on_disk import SandboxWriter
 from imaginator.sandbox.snapshots.scanning import scan
 from imaginator.sandbox.snapshots.scratch import Scratch
-from imaginator.sandbox.snapshots.snapshots import Layer, Snapshot
+from imaginator.sandbox.snapshots.snapshot import Snapshot
+from imaginator.sandbox.snapshots.snapshots import Layer
 
 
 class Copies:

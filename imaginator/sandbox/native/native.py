@@ -11,8 +11,8 @@ from typing import TYPE_CHECKING
 from imaginator.deadline import Deadline
 from imaginator.errors import SandboxError
 from imaginator.image.tree import Tree
-from imaginator.sandbox import host
-from imaginator.sandbox.command import Command, CommandFailedError, Conduct, HostCommand
+from imaginator.sandbox import host, privileges
+from imaginator.sandbox.command import Command, CommandFailedError, Conduct, HostCommand, Output
 from imaginator.sandbox.emulation import check_emulation
 from imaginator.sandbox.injection import Injection
 from imaginator.sandbox.native import bubblewrap, probes, user_namespace
@@ -22,8 +22,9 @@ from imaginator.sandbox.network.resolver import behind_slirp, builders_resolver
 from imaginator.sandbox.network.use import UNUSED, UNWATCHED
 from imaginator.sandbox.snapshots.cache import Cache
 from imaginator.sandbox.snapshots.scratch import Scratch
-from imaginator.sandbox.snapshots.snapshots import Layer, Snapshot
-from imaginator.sandbox.supervisor import Output, Start, start_here
+from imaginator.sandbox.snapshots.snapshot import Snapshot
+from imaginator.sandbox.snapshots.snapshots import Layer
+from imaginator.sandbox.supervisor import Start, start_here
 
 if TYPE_CHECKING:
     from imaginator.sandbox.native.lookup_watcher import LookupWatcher
@@ -31,11 +32,11 @@ if TYPE_CHECKING:
 
 
 class NativeFactory:
-    """The process must be root already: see `host.become_root`."""
+    """The process must be root already: see `privileges.become_root`."""
 
     def __init__(self, cache_directory: Path) -> None:
-        for program, package in host.PROGRAMS.items():
-            host.require_program(program, package)
+        for program, package in privileges.PROGRAMS.items():
+            privileges.require_program(program, package)
         self._rootless = user_namespace.is_inside()
         self._cache_directory = cache_directory
         self._lock = threading.Lock()

@@ -14,7 +14,8 @@ from imaginator.sandbox.snapshots.cache import Cache
 from imaginator.sandbox.snapshots.on_disk import SandboxWriter
 from imaginator.sandbox.snapshots.overlay_layers import read_layer, write_layer
 from imaginator.sandbox.snapshots.scratch import Scratch
-from imaginator.sandbox.snapshots.snapshots import Layer, Snapshot
+from imaginator.sandbox.snapshots.snapshot import Snapshot
+from imaginator.sandbox.snapshots.snapshots import Layer
 
 
 def mount_options(lower: Sequence[str], upper: str, work: str, *, rootless: bool) -> str:

@@ -11,7 +11,7 @@ from imaginator.errors import SandboxError, UsageError
 from imaginator.filesystem.directories import remove_trees
 from imaginator.image.editor import TreeEditor
 from imaginator.image.tree import Tree
-from imaginator.sandbox import host
+from imaginator.sandbox import privileges
 from imaginator.sandbox.native import bubblewrap, user_namespace
 from imaginator.sandbox.native.overlays import mount_options
 from imaginator.sandbox.supervisor import NAMESPACES, Start, start_here
@@ -44,7 +44,7 @@ def overlay_fault(cache_directory: Path, rootless: bool) -> str | None:
 
 def network_fault(cache_directory: Path) -> SandboxError | None:
     try:
-        host.require_program("slirp4netns", "slirp4netns")
+        privileges.require_program("slirp4netns", "slirp4netns")
         os.close(os.open("/dev/net/tun", os.O_RDWR))
     except SandboxError as error:
         return error

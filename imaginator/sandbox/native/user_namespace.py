@@ -6,7 +6,7 @@ import subprocess
 from pathlib import Path
 
 from imaginator.errors import SandboxError
-from imaginator.sandbox.supervisor import SYSTEM_PATH
+from imaginator.sandbox.command import SYSTEM_PATH
 
 NEEDED_IDS = 65535  # Besides root: up to nobody, and the group that apt drops to.
 _CLONE_NEWUSER = 0x10000000

@@ -13,12 +13,12 @@ from collections.abc import Collection
 from typing import TYPE_CHECKING, Any, Self
 
 from imaginator.errors import SandboxError
-from imaginator.sandbox.command import CommandFailedError
+from imaginator.sandbox.command import SYSTEM_PATH, CommandFailedError
 from imaginator.sandbox.network import seccomp
 from imaginator.sandbox.network.namespace import NetworkNamespace
 from imaginator.sandbox.network.use import UNUSED, NetworkUse
 from imaginator.sandbox.processes import status_of
-from imaginator.sandbox.supervisor import SYSTEM_PATH, Spawn
+from imaginator.sandbox.supervisor import Spawn
 
 if TYPE_CHECKING:
     from imaginator.sandbox.network.router import Router

@@ -8,10 +8,10 @@ import threading
 from pathlib import Path
 
 from imaginator.errors import SandboxError
+from imaginator.sandbox.command import SYSTEM_PATH
 from imaginator.sandbox.network.namespace import NetworkNamespace
 from imaginator.sandbox.network.netlink import add_ipv6_address, add_ipv6_gateway
 from imaginator.sandbox.network.resolver import SUBNET
-from imaginator.sandbox.supervisor import SYSTEM_PATH
 
 _INTERFACE = "tap0"
 _IPV6_ADDRESS, _IPV6_GATEWAY = "fd69:6d61:6769::100", "fe80::2"

@@ -8,11 +8,13 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from imaginator.deadline import Deadline
-from imaginator.filesystem.directories import make_plain_directory, remove_trees
+from imaginator.filesystem.directories import list_directory, make_plain_directory, remove_trees
 from imaginator.filesystem.locks import locked, opened, try_lock
 
-LEASES = "[0-9]" * 19 + "-*"
-"""Nothing else is ever removed, whatever directory was named as the cache."""
+
+def leases_in(space: Path) -> list[Path]:
+    """Nothing else is ever removed, whatever directory was named as the cache."""
+    return [space / name for name in list_directory(space) if name[:19].isdecimal() and name[19:20] == "-"]
 
 
 class Scratch:
@@ -60,7 +62,7 @@ class ScratchSpace:
         running: list[Path] = []
         abandoned: list[Path] = []
         with locked(self._lock, Deadline()):
-            for path in self._path.glob(LEASES):
+            for path in leases_in(self._path):
                 with contextlib.suppress(FileNotFoundError), opened(path) as descriptor:
                     (abandoned if try_lock(descriptor) else running).append(path)
         yield running, abandoned

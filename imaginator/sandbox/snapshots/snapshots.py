@@ -1,9 +1,9 @@
-"""A snapshot is a tree that the cache holds, as a chain of layers. It is found by the tree's digest."""
+"""Keeps snapshots in the cache, and finds them by their trees' digests."""
 
 import os
 from collections.abc import Iterator
 from pathlib import Path
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING
 
 from imaginator.errors import SandboxError
 from imaginator.filesystem.reading import read_chunks
@@ -14,15 +14,10 @@ from imaginator.image.objects import EMPTY_DIRECTORY, Digest
 from imaginator.image.tree import Tree
 from imaginator.sandbox.snapshots.cache import DAMAGED_HINT, Cache, Item
 from imaginator.sandbox.snapshots.hard_links import LinkCopies
+from imaginator.sandbox.snapshots.snapshot import Snapshot
 
 if TYPE_CHECKING:
     from imaginator.image.changeset import Changeset
-
-
-class Snapshot(NamedTuple):
-    tree: Tree
-    layers: tuple[int, ...]
-    """Topmost first."""
 
 
 class Layer:

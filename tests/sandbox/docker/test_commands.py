@@ -9,8 +9,7 @@ import pytest
 from imaginator.engine.request import Request
 from imaginator.engine.run import build
 from imaginator.errors import TimeLimitError
-from imaginator.sandbox.command import Command, CommandFailedError, Mount
-from imaginator.sandbox.supervisor import SYSTEM_PATH
+from imaginator.sandbox.command import SYSTEM_PATH, Command, CommandFailedError, Mount
 from tests.services.servers import serving
 from tests.sites import sh
 

@@ -6,8 +6,7 @@ from imaginator.image.diff import changes
 from imaginator.image.editor import TreeEditor
 from imaginator.image.entry import Entry, Kind
 from imaginator.image.objects import CHUNK_SIZE
-from imaginator.sandbox.command import Command, LentResolver, SearchList
-from imaginator.sandbox.supervisor import SYSTEM_PATH
+from imaginator.sandbox.command import SYSTEM_PATH, Command, LentResolver, SearchList
 from tests.services.dockerd import running_dockerd
 from tests.sites import TINY_COMMAND, sh
 from tests.trees import (

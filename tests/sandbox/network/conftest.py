@@ -3,13 +3,12 @@ import contextlib
 import pytest
 
 from imaginator.deadline import Deadline
-from imaginator.sandbox.command import Command
+from imaginator.sandbox.command import SYSTEM_PATH, Command
 from imaginator.sandbox.native.native import NativeFactory
 from imaginator.sandbox.sandbox import Sandbox
 from imaginator.sandbox.snapshots.cache import Cache
 from imaginator.sandbox.snapshots.scanning import scan
 from imaginator.sandbox.snapshots.snapshots import Snapshots
-from imaginator.sandbox.supervisor import SYSTEM_PATH
 from tests import tiny_root
 
 

@@ -4,7 +4,6 @@ from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING
 
 from imaginator.engine.progress.events import package_changes
-from imaginator.engine.steps.checks.findings import content_warnings
 from imaginator.engine.steps.step import Assembly, Pass, Warn
 from imaginator.errors import BuildError, Problem
 from imaginator.quoting import printable
@@ -59,6 +58,7 @@ class WarnOfContent(Pass):
         self._accepted = accepted_identity
 
     def apply(self, image: Assembly, sandbox: "Sandbox", warn: Warn) -> Assembly:
+        from imaginator.engine.steps.checks.findings import content_warnings
         from imaginator.engine.steps.machine_identity import identity_warnings
 
         tree = image.snapshot.tree

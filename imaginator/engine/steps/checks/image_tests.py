@@ -13,9 +13,8 @@ from imaginator.image.editor import TreeEditor
 from imaginator.image.filter import PathFilter
 from imaginator.image.tree import Tree
 from imaginator.parallel import map_in_threads
-from imaginator.sandbox.command import CommandFailedError
-from imaginator.sandbox.snapshots.snapshots import Snapshot
-from imaginator.sandbox.supervisor import Output
+from imaginator.sandbox.command import CommandFailedError, Output
+from imaginator.sandbox.snapshots.snapshot import Snapshot
 from imaginator.units import format_duration
 
 if TYPE_CHECKING:

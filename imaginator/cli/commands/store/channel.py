@@ -11,7 +11,7 @@ from imaginator.cli.views.text import answer, answer_json, printable_table, say
 from imaginator.progress import Advanced, Notice
 
 if TYPE_CHECKING:
-    from imaginator.store.journals.decisions import Author, Move
+    from imaginator.store.journals.decisions import Move
 
 _channel_argument = click.argument("name", metavar="STREAM@NAME")
 _reason_option = click.option("--reason", default="", metavar="TEXT", help="Why, for the history.")
@@ -67,36 +67,28 @@ def set_(
         say(f"that is for {percent}% of its machines")
 
 
-@channel.command()
-@_channel_argument
-@_reason_option
-@remote_option
-@sign_option
-@click.pass_obj
-def pause(invocation: Invocation, name: str, reason: str, url: str | None, signing_key: Path | None) -> None:
-    """Let no further machine take a channel's image. Those that have it keep it.
+def _add_pausing(verb: str, summary: str, *, paused: bool) -> None:
+    @channel.command(verb, help=f"{summary}\n\n\b\nExample:\n  imaginator channel {verb} app/web@production")
+    @_channel_argument
+    @_reason_option
+    @remote_option
+    @sign_option
+    @click.pass_obj
+    def command(
+        invocation: Invocation, name: str, reason: str, url: str | None, signing_key: Path | None
+    ) -> None:
+        from imaginator.store.journals.decisions import pause_channel
 
-    \b
-    Example:
-      imaginator channel pause app/web@production
-    """
-    _pause(invocation, name, author_of(reason, signing_key, url), url, paused=True)
+        author = author_of(reason, signing_key, url)
+        with opened_place(invocation, url) as place:
+            move = pause_channel(place, name, author, paused=paused)
+        answer(f"the roll-out of {move.new} to {move.channel} " + ("is paused" if paused else "goes on"))
 
 
-@channel.command()
-@_channel_argument
-@_reason_option
-@remote_option
-@sign_option
-@click.pass_obj
-def resume(invocation: Invocation, name: str, reason: str, url: str | None, signing_key: Path | None) -> None:
-    """Go on with a roll-out that was paused, or that a server has halted.
-
-    \b
-    Example:
-      imaginator channel resume app/web@production
-    """
-    _pause(invocation, name, author_of(reason, signing_key, url), url, paused=False)
+_add_pausing(
+    "pause", "Let no further machine take a channel's image. Those that have it keep it.", paused=True
+)
+_add_pausing("resume", "Go on with a roll-out that was paused, or that a server has halted.", paused=False)
 
 
 @channel.command()
@@ -201,14 +193,6 @@ def history(invocation: Invocation, name: str, url: str | None, as_json: bool) -
     else:
         keys = ("time", "action", "image", "who", "reason")
         printable_table([[*map(str.upper, keys)], *([row[key] or "-" for key in keys] for row in rows)])
-
-
-def _pause(invocation: Invocation, name: str, author: "Author", url: str | None, *, paused: bool) -> None:
-    from imaginator.store.journals.decisions import pause_channel
-
-    with opened_place(invocation, url) as place:
-        move = pause_channel(place, name, author, paused=paused)
-    answer(f"the roll-out of {move.new} to {move.channel} " + ("is paused" if paused else "goes on"))
 
 
 def _tell(event: Advanced | Notice) -> None:

@@ -17,6 +17,15 @@ _MAX_TEXT = 1000
 
 
 def machine_id(root: PatchRoot, settings: PatchSettings) -> str:
+    return id_of_secret(_secret(root, settings))
+
+
+def id_of_secret(secret: str) -> str:
+    """Ids are shown to every reader, so a machine proves its own with the secret that gives it."""
+    return blake3(secret.encode(), derive_key_context="imaginator machine id 1").hexdigest(16)
+
+
+def _secret(root: PatchRoot, settings: PatchSettings) -> str:
     """A hash, since /etc/machine-id is not meant to leave its machine."""
     own = b""
     with contextlib.suppress(OSError), root.place(b"/etc/machine-id") as place:
@@ -35,7 +44,7 @@ class FleetServer:
         self._connection, self._progress = ServerConnection(url), progress
         self._turn: PatchReport | None = None
         hostname = settings.hostname or os.uname().nodename
-        self._identity = {"id": machine_id(root, settings), "hostname": _text(hostname), "follows": follows}
+        self._identity = {"secret": _secret(root, settings), "hostname": _text(hostname), "follows": follows}
 
     def refusal_of_turn(self, report: PatchReport) -> Refusal | None:
         answer = self._post("turns", wanted=report.image, image=report.old_image)

@@ -10,18 +10,18 @@ from typing import Annotated, Literal
 from pydantic import Field, ValidationError
 
 from imaginator.filesystem.atomic_file import replacing
+from imaginator.patch.fleet import id_of_secret
 from imaginator.server.builds import Value
 from imaginator.store.journals.following import parse_reference
 from imaginator.store.store import Store
 
 TURN_SECONDS = 1800
 """After this long without a report, a machine has failed."""
-MachineId = Annotated[str, Field(pattern=r"^[0-9a-f]{32}$")]
+_Hex = Annotated[str, Field(pattern=r"^[0-9a-f]{32}$")]
 _Text = Annotated[str, Field(max_length=1000)]
 
 
-class TurnRequest(Value):
-    id: MachineId
+class MachineFacts(Value):
     hostname: _Text
     follows: _Text
     """The stream, channel or image that it was asked to take."""
@@ -29,6 +29,15 @@ class TurnRequest(Value):
     """The image that this gave."""
     image: _Text | None = None
     """The one that it has."""
+
+
+class TurnRequest(MachineFacts):
+    secret: _Hex = Field(exclude=True, repr=False)
+    """Only the machine knows it. Its id is a hash of this."""
+
+    @property
+    def id(self) -> str:
+        return id_of_secret(self.secret)
 
 
 class MachineReport(TurnRequest):
@@ -39,7 +48,8 @@ class MachineReport(TurnRequest):
     needs_reboot: bool = False
 
 
-class FleetMachine(TurnRequest):
+class FleetMachine(MachineFacts):
+    id: _Hex
     result: str
     """That of its last report, or `patching` or `silent` after it was given a turn."""
     drift: int = 0
@@ -89,7 +99,8 @@ class Fleet:
             if rollout.halted and request.image != request.wanted:
                 reason = f"the roll-out of {request.wanted} is halted: {rollout.failures} machines failed"
                 return Turn(granted=False, reason=reason)
-            busy = sum(it.turn_ends > now and it.id != request.id for it in self._machines.values())
+            asker = request.id
+            busy = sum(it.turn_ends > now and it.id != asker for it in self._machines.values())
             if busy >= self._limits()[0]:
                 return Turn(granted=False, reason=f"{busy} other machines are being patched")
             self._note(request, result="patching", message="", turn_ends=now + TURN_SECONDS)
@@ -127,7 +138,7 @@ class Fleet:
 
     def _note(self, said: TurnRequest, **fields: object) -> None:
         before = self._machines.get(said.id)
-        known = before.model_dump() if before else {}
+        known = before.model_dump() if before else {"id": said.id}
         machine = FleetMachine.model_validate(known | said.model_dump() | fields | {"seen": time.time()})
         self._folder.mkdir(0o700, parents=True, exist_ok=True)
         with replacing(self._folder / f"{machine.id}.json") as file:

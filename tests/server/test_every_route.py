@@ -9,6 +9,7 @@ from urllib.parse import quote
 import pytest
 from fastapi.routing import iter_route_contexts
 
+from imaginator.patch.fleet import id_of_secret
 from imaginator.server.app import make_app
 from imaginator.store.names import key_and_stamp
 from imaginator.store.remotes.listing import record_id
@@ -24,7 +25,7 @@ WITHOUT_A_RIGHT = {"POST /logout", "POST /api/v1/builds/{number}/withdraw"}
 REFUSALS = "reader (may not|is not an administrator)"
 ODD_VALUES = ("", "-1", "9" * 30, "%00", "%ff", "%ed%a0%80", "..%2f..", "a" * 5000, "%0d%0aa:b", "*[(")
 EXPIRY, CONFIRMATION = {"expires": None, "decided": 0}, {"inputs": "", "confirmed": 0}
-MACHINE = {"id": "0f" * 16, "hostname": "web-1", "follows": "app", "wanted": "app/2026-01-01:00:00:00"}
+MACHINE = {"secret": "0f" * 16, "hostname": "web-1", "follows": "app", "wanted": "app/2026-01-01:00:00:00"}
 REPORT = MACHINE | {"result": "current"}
 
 
@@ -59,7 +60,7 @@ class Routes:
             "stamp": str(stamp),
             "path": "/srv/1/data",
             "tab": "files",
-            "machine": MACHINE["id"],
+            "machine": id_of_secret(MACHINE["secret"]),
         }
 
     def body_for(self, route):

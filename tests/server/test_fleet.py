@@ -1,5 +1,7 @@
 """Folders as machines, which follow a channel on a real server."""
 
+import json
+
 import pytest
 
 from imaginator.server import fleet
@@ -95,7 +97,7 @@ def test_a_share_grows_waits_while_paused_and_goes_back(site, api):
 
 def test_machines_wait_for_their_turn_and_silence_is_a_failure(site, api, monkeypatch):
     farm = Farm(site, api, 1)
-    other = {"id": "0" * 32, "hostname": "other", "follows": CHANNEL, "wanted": farm.release(b"new")}
+    other = {"secret": "0" * 32, "hostname": "other", "follows": CHANNEL, "wanted": farm.release(b"new")}
     assert api.ask("POST", "machines/turns", json=other).json()["granted"]
     assert "1 other machines are being patched" in farm.round()[0].refusals[0].message
     monkeypatch.setattr(fleet, "TURN_SECONDS", 0)
@@ -106,6 +108,17 @@ def test_machines_wait_for_their_turn_and_silence_is_a_failure(site, api, monkey
     assert [it.result for it in kept] == ["patched", "silent"]
 
 
+def test_what_the_server_shows_of_a_machine_is_not_enough_to_report_for_it(site, api):
+    farm = Farm(site, api, 1)
+    [listed] = api.get("machines")
+    [kept] = (site.path / "state/machines").iterdir()
+    assert "secret" not in (*listed, *json.loads(kept.read_text()))
+    report = {"hostname": "z", "follows": CHANNEL, "wanted": farm.good, "result": "rolled back"}
+    api.ask("POST", "machines/reports", 422, json=report | {"id": listed["id"]})
+    api.ask("POST", "machines/reports", 204, json=report | {"secret": listed["id"], "id": listed["id"]})
+    assert [it for it in api.get("machines") if it["id"] == listed["id"]] == [listed]
+
+
 def test_a_machines_token_only_reads_and_a_readers_does_not_report(site, api):
     document = api.get("openapi.json")["paths"]
     writes = [(method, path) for path in document for method in document[path] if method != "get"]
@@ -114,6 +127,6 @@ def test_a_machines_token_only_reads_and_a_readers_does_not_report(site, api):
         "/api/v1/machines/turns",
         "/api/v1/machines/reports",
     }
-    report = {"id": "0" * 32, "hostname": "a", "follows": "app", "wanted": "app/1", "result": "rolled back"}
+    report = {"secret": "0" * 32, "hostname": "a", "follows": "app", "wanted": "app/1", "result": "failed"}
     api.holding(tokens_of(site).create("ann")).ask("POST", "machines/reports", 403, json=report)
     api.ask("POST", "machines/reports", 204, json=report)

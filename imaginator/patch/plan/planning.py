@@ -20,6 +20,7 @@ from imaginator.patch.content.quarantine import room_for
 from imaginator.patch.errors import Refusal, first_of
 from imaginator.patch.job import PatchJob
 from imaginator.patch.plan import kernels, refusals
+from imaginator.patch.plan.databases import Databases
 from imaginator.patch.plan.machine_data import MachineData, same_content
 from imaginator.patch.plan.own_files import find_own_files
 from imaginator.patch.plan.scan import Findings, Scan
@@ -161,8 +162,9 @@ def _kernel_refusals(job: PatchJob, findings: Findings, command: Command) -> Ite
 
 def _scan_root(job: PatchJob, wanted: Wanted, data: MachineData) -> Findings:
     own = find_own_files(job.root.path, job.own_data, job.settings.needed_files)
+    databases = Databases(job.settings.strict)
     findings = Scan(
-        job.root, wanted.tree, wanted.computed, job.scope, own, data, job.cache, job.deadline
+        job.root, wanted.tree, wanted.computed, job.scope, own, data, databases, job.cache, job.deadline
     ).run()
     if not findings.changes and not findings.obstacles:
         job.save_seal(findings.seal, findings.left_alone)

@@ -12,6 +12,7 @@ from imaginator.image.comparison import FileDifference, changed_aspects
 from imaginator.image.entry import Entry, Kind, empty_directory
 from imaginator.image.tree import Tree
 from imaginator.patch.errors import Refusal, failure_to
+from imaginator.patch.plan.databases import Databases, is_sqlite
 from imaginator.patch.plan.machine_data import MachineData, same_content
 from imaginator.patch.plan.own_files import OwnFiles, identity
 from imaginator.patch.plan.scan_cache import ScanCache, SealedDirectory, attributes_of
@@ -57,18 +58,20 @@ class Scan:
         scope: Scope,
         own: OwnFiles,
         data: MachineData,
+        databases: Databases,
         cache: ScanCache,
         deadline: Deadline,
     ) -> None:
         self._root, self._tree, self._computed, self._scope = root, tree, computed, scope
         self._own, self._cache, self._deadline = own, cache, deadline
-        self._data, self._found = data, Findings()
+        self._data, self._databases, self._found = data, databases, Findings()
         self._inodes: dict[bytes, list[_Name]] = {}
         """The names that each of the image's inodes should have, where hard links are involved."""
 
     def run(self) -> Findings:
         self._visit(self._root.descriptor, b".", paths.ROOT, self._root.status, self._tree.root, spared=False)
         self._compare_hard_links()
+        self._spare_databases()
         self._found.changes.sort(key=lambda change: paths.names_in(change.path))
         return self._found
 
@@ -105,11 +108,7 @@ class Scan:
         if new is None and not self._scope.deletes:
             self._found.unexplored.append(path)
             return path
-        if (
-            new is None
-            and self._data.may_stay(path, None)
-            and not self._data.is_brought(path, empty_directory())
-        ):
+        if new is None and self._may_stay(path, None) and not self._data.is_brought(path, empty_directory()):
             self._found.left_alone[path] = DATA
             return path
         if path.count(b"/") > paths.MAX_DEPTH:
@@ -139,6 +138,7 @@ class Scan:
         position = len(self._found.seal)
         self._found.seal.append(sealed)
         wanted, present = self._tree.children(entry), set(names_in(directory))
+        self._databases.note_folder(sealed.path, present)
         stays, keeper = entry is not None and entry.is_directory, None
         for name in sorted(present.union(wanted)):
             path = paths.join(sealed.path, name)
@@ -197,13 +197,40 @@ class Scan:
     def _is_data(
         self, place: bytes, path: bytes, status: os.stat_result, old: Entry, new: Entry | None
     ) -> bool:
-        if not self._data.may_stay(path, new):
+        may_stay = self._may_stay(path, new)
+        if not may_stay and not (old.is_file and self._data.may_stay(path, None)):
             return False
         known = [entry for entry in (new, *self._data.shipped(path)) if entry and entry.kind is old.kind]
-        if old.is_file:
-            alike = [entry for entry in known if entry.size == old.size]
-            return all(self._cache.digest(place, status, entry.digest) != entry.digest for entry in alike)
-        return not any(same_content(old, entry) for entry in known)
+        if not old.is_file:
+            return not any(same_content(old, entry) for entry in known)
+        alike = [entry for entry in known if entry.size == old.size]
+        if any(self._cache.digest(place, status, entry.digest) == entry.digest for entry in alike):
+            return False
+        if not may_stay:
+            return is_sqlite(place)
+        if known:
+            self._databases.note_written(path)
+        return True
+
+    def _may_stay(self, path: bytes, new: Entry | None) -> bool:
+        return self._data.may_stay(path, new) or (
+            self._databases.marked_folder(path) is not None and path not in self._computed
+        )
+
+    def _spare_databases(self) -> None:
+        """A mix of the machine's files and a newer image's would be no database."""
+        found, databases = self._found, self._databases
+        if databases.in_use:
+            found.changes = [
+                change
+                for change in found.changes
+                if not databases.is_in_use(path := change.path)
+                or path in self._computed
+                or path in self._scope.restored
+            ]
+            found.left_alone = {
+                path: why for path, why in found.left_alone.items() if not databases.is_in_use(path)
+            } | dict.fromkeys(sorted(databases.in_use), DATA)
 
     def _add(self, path: bytes, new: Entry | None) -> None:
         if new:

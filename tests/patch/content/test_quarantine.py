@@ -38,7 +38,7 @@ def test_data_stays_and_a_rollback_restores_the_rest(machine, is_first):
 
 
 def test_a_changed_state_file_stays_but_served_files_and_dpkgs_follow_the_image(machine):
-    names = ["var/lib/db/control", "srv/index.html", "var/lib/dpkg/status", "var/lib/db/untouched"]
+    names = ["var/lib/db/control", "srv/index.html", "var/lib/dpkg/status", "var/lib/other/untouched"]
     machine.install(FILES | {f"/{name}": b"1" for name in names})
     write_files(machine.root, dict.fromkeys(names[:3], "x"))
     image = machine.install(FILES | {f"/{name}": b"2" for name in names})
@@ -47,6 +47,54 @@ def test_a_changed_state_file_stays_but_served_files_and_dpkgs_follow_the_image(
     assert machine.drift(image) == {}
     machine.configure(strict=True)
     assert machine.drift(image) == {"/var/lib/db/control": ("content", "mtime")}
+
+
+@pytest.mark.parametrize(
+    ("folder", "mark"),
+    [
+        ("var/lib/app", "format"),
+        ("var/lib/private/app", "format"),
+        ("srv/db", "PG_VERSION"),
+        ("opt/db", "ibdata1"),
+    ],
+)
+@pytest.mark.parametrize("is_dropped", [False, True])
+def test_a_shipped_database_follows_the_image_until_the_machine_writes_to_it(
+    machine, folder, mark, is_dropped
+):
+    def database(version, *more):
+        return {
+            f"/{folder}/{name}": version for name in (mark, "global/control", "base/table", "log/1", *more)
+        }
+
+    def held():
+        return {path: it for path, it in machine.entries().items() if path.startswith(f"/{folder}".encode())}
+
+    machine.install(FILES | database(b"1"))
+    machine.install(FILES | database(b"2"))
+    assert machine.text(f"{folder}/base/table") == "2"
+    write_files(machine.root / folder, {"global/control": "x", "log/1": None, "log/2": "x", "new/table": "x"})
+    before = held()
+    image = machine.image(FILES | {"/usr/0": b"new"} | ({} if is_dropped else database(b"3", "base/more")))
+    assert machine.patch(image).left_alone == {f"/{folder}".encode(): "the machine's data"}
+    assert (held(), machine.text("usr/0")) == (before, "new")
+    machine.patch(None)
+    assert held() == before
+
+
+def test_new_files_alone_do_not_hold_back_a_folder(machine):
+    machine.install(FILES | {"/var/lib/web/app.war": b"1"})
+    write_files(machine.root, {"var/lib/web/uploads/photo": "mine"})
+    machine.install(FILES | {"/var/lib/web/app.war": b"2"})
+    assert (machine.text("var/lib/web/app.war"), machine.text("var/lib/web/uploads/photo")) == ("2", "mine")
+
+
+def test_an_sqlite_file_among_served_files_keeps_its_rows(machine):
+    names = ["srv/app/db.sqlite3", "srv/app/read-only.sqlite3"]
+    machine.install(FILES | {f"/{name}": b"SQLite format 3\0 1" for name in names})
+    write_files(machine.root, {names[0]: "SQLite format 3\0 rows"})
+    machine.install(FILES | {f"/{name}": b"SQLite format 3\0 2" for name in names})
+    assert [machine.text(name).split()[-1] for name in names] == ["rows", "2"]
 
 
 def test_the_strict_rule_removes_data_too(machine):

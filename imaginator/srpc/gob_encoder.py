@@ -1,7 +1,8 @@
 """Writes values as gob messages."""
 
+import functools
 import operator
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 from imaginator.srpc.gob_types import (
@@ -87,28 +88,25 @@ class Encoder:
     def _add(self, out: bytearray, kind: GobType, value: Any) -> None:
         if isinstance(kind, Struct):
             step = 0
-            for name, field in kind.ordered:
-                item, step = value.get(name), step + 1
-                if item or (item is not None and kind.zero[name] is None):
+            for name, field, encode, is_pointer in _layout_of(kind):
+                step += 1
+                if (item := value.get(name)) or (is_pointer and item is not None):
                     out.append(step)  # No struct here has 128 fields.
                     step = 0
-                    if field is UINT:  # Most of an image, and a call costs more than the work.
-                        out += encode_uint(item)
+                    if encode:
+                        out += encode(item)
                     else:
                         self._add(out, field, item)
             out.append(0)
-        elif kind is UINT or kind is BOOL:
-            out += encode_uint(value)
-        elif kind is INT:
-            out += encode_int(value)
-        elif isinstance(kind, Scalar):
-            out += counted(_bytes_of(value) if kind is STRING else value)
-        elif isinstance(kind, Array):
-            out += encode_uint(kind.length) + b"".join(operator.itemgetter(*value)(_BYTES_AS_UINTS))
+        elif encode := _plain_encoding(kind):
+            out += encode(value)
         elif isinstance(kind, Slice):
             out += encode_uint(len(value))
-            for item in value:
-                self._add(out, kind.element, item)
+            if encode := _plain_encoding(kind.element):
+                out += b"".join(map(encode, value))
+            else:
+                for item in value:
+                    self._add(out, kind.element, item)
         elif isinstance(kind, Map):
             out += encode_uint(len(value))
             for key, item in value.items():
@@ -128,8 +126,28 @@ class Encoder:
         out += self._heads[name] + counted(inner)
 
 
-def _bytes_of(text: str) -> bytes:
+@functools.cache
+def _layout_of(kind: Struct) -> list[tuple[str, GobType, Callable[[Any], bytes] | None, bool]]:
+    """Worked out once, since an image has some 100,000 plain fields."""
+    return [(name, field, _plain_encoding(field), kind.zero[name] is None) for name, field in kind.ordered]
+
+
+def _plain_encoding(kind: GobType) -> Callable[[Any], bytes] | None:
+    if kind is UINT or kind is BOOL:
+        return encode_uint
+    if kind is INT:
+        return encode_int
+    if isinstance(kind, Scalar):
+        return _encode_text if kind is STRING else counted
+    return _encode_array if isinstance(kind, Array) else None
+
+
+def _encode_array(content: bytes) -> bytes:
+    return encode_uint(len(content)) + b"".join(operator.itemgetter(*content)(_BYTES_AS_UINTS))
+
+
+def _encode_text(text: str) -> bytes:
     try:
-        return text.encode(errors="surrogateescape")
+        return counted(text.encode(errors="surrogateescape"))
     except UnicodeEncodeError:  # JSON can hold half of a surrogate pair.
-        return text.encode(errors="replace")
+        return counted(text.encode(errors="replace"))

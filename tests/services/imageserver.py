@@ -6,6 +6,7 @@ is given until its input ends.
 """
 
 import contextlib
+import gc
 import hashlib
 import socket
 import sys
@@ -261,6 +262,7 @@ def imageserver_for_test(folder, monkeypatch):
 
 
 if __name__ == "__main__":
+    gc.disable()  # The benchmark times the push, and not walks over all the images that this keeps.
     with running_imageserver(Path(sys.argv[1])) as stand_in:
         settings = [f"{name}={value}" for name, value in stand_in.environment().items()]
         sys.stdout.write("\t".join([stand_in.url, *settings]) + "\n")

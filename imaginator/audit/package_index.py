@@ -100,9 +100,11 @@ class PackageIndex:
     def images(self) -> list[IndexedImage]:
         return [_image(*row) for row in self._database.query("SELECT facts, contents FROM images")]
 
-    def images_with_gaps(self) -> int:
-        gaps = "SELECT id FROM contents WHERE has_gaps"
-        return int(self._database.query(f"SELECT count(*) FROM images WHERE contents IN ({gaps})")[0][0])
+    def images_with_gaps(self) -> list[tuple[IndexedImage, str]]:
+        """Each with the first reason why some of its packages may be missing."""
+        joined = "contents JOIN images ON contents = id"
+        rows = self._database.query(f"SELECT images.facts, id, contents.facts FROM {joined} WHERE has_gaps")
+        return [(_image(facts, number), json.loads(known)[2][0]) for facts, number, known in rows]
 
     def names(self) -> list[str]:
         """Of packages and source packages, in lower case. No image may have one any more."""

@@ -6,10 +6,11 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from imaginator.audit.newest import followed_instead
-from imaginator.audit.package_index import PackageIndex, own_names
+from imaginator.audit.package_index import IndexedImage, PackageIndex, own_names
 from imaginator.errors import StoreError
 from imaginator.export.sbom.language_packages import python_name
 from imaginator.image.packages.versions import is_below, order_for, parse_bound
+from imaginator.store.journals.journal import Candidate
 from imaginator.store.names import key_and_stamp
 
 
@@ -19,12 +20,18 @@ class Match(NamedTuple):
     package: str
     version: str
     newest: bool
-    """Whether no later image was built of the same stream in the same way."""
+    """Whether it is the last of its stream and variant, and is no trial that followers pass over."""
     uncertain: bool
     """The versions cannot be compared, so the image may be affected."""
     source: str
     type: str
     path: str | None
+
+
+class Gap(NamedTuple):
+    image: str
+    newest: bool
+    reason: str
 
 
 class Search(NamedTuple):
@@ -35,8 +42,8 @@ class Search(NamedTuple):
     """How many images have the package, in any version."""
     similar: list[str]
     """If none has: names that may have been meant."""
-    incomplete: int
-    """How many images have packages or source packages that are not known."""
+    gaps: list[Gap]
+    """The images whose packages or source packages are not all known."""
 
     def why_none(self) -> str:
         """For a search without matches, or with none among the newest images."""
@@ -50,9 +57,9 @@ class Search(NamedTuple):
 
     @property
     def caveat(self) -> str | None:
-        images = "1 image" if self.incomplete == 1 else f"{self.incomplete} images"
+        images = "1 image" if len(self.gaps) == 1 else f"{len(self.gaps)} images"
         text = f"the packages or source packages of {images} are not all known; `audit` says why"
-        return text if self.incomplete else None
+        return text if self.gaps else None
 
 
 def find_package(
@@ -74,14 +81,20 @@ def find_package(
 
     @functools.cache
     def newest(stream: str, variant: str) -> str | None:
+        """None if that cannot be told, and empty if followers pass over all the variant's images."""
+        store = index.store
         try:
-            record = index.store.newest(stream, variant)
+            if (record := store.newest(stream, variant)) is None:
+                return None
+            if (followed := followed_instead(store, record, on_damage)).variant == variant:
+                return followed.name
+            return "" if store.journal(stream).why_trial(Candidate.of(record)) else record.name
         except StoreError as error:
             on_damage(error)
             return None
-        if record and (followed := followed_instead(index.store, record, on_damage)).variant == variant:
-            return followed.name
-        return record and record.name
+
+    def is_newest(image: IndexedImage) -> bool:
+        return newest(image.stream, image.variant) in (image.name, None)
 
     matches = [
         Match(
@@ -89,7 +102,7 @@ def find_package(
             image.stream,
             packages[number].name,
             packages[number].version,
-            newest=newest(image.stream, image.variant) in (image.name, None),
+            newest=is_newest(image),
             uncertain=verdicts[number] is None,
             source=packages[number].source_name,
             type=packages[number].type,
@@ -100,7 +113,8 @@ def find_package(
     matches.sort(key=lambda it: (it.stream, key_and_stamp(it.image)[1], it.package, it.path or ""))
     holders = index.count_holders(packages)
     similar = [] if holders else _similar(index, pattern.lower(), known)
-    return Search(pattern, below, matches, holders, similar, index.images_with_gaps())
+    gaps = sorted(Gap(image.name, is_newest(image), reason) for image, reason in index.images_with_gaps())
+    return Search(pattern, below, matches, holders, similar, gaps)
 
 
 def _similar(index: PackageIndex, name: str, known: list[str]) -> list[str]:

@@ -99,6 +99,9 @@ class Build(Value):
     error: Remark | None = None
     """What went wrong besides any stream."""
     tally: dict[Status, int] = {}
+    """How many streams ended in each way."""
+    cancelled_by: str | None = None
+    """Set as soon as the user asks, while the build may still be running."""
 
     @property
     def is_over(self) -> bool:
@@ -121,4 +124,7 @@ class Outcome(Value):
     image: str | None = None
     size: int | None = None
     package_changes: tuple[str, ...] = ()
+    """Since the stream's previous image."""
     error: Remark | None = None
+    output: tuple[str, ...] = ()
+    """The last lines of the step that failed. They outlast the build's log."""

@@ -121,7 +121,8 @@ def _error_of(build: Mapping[str, Any]) -> ImaginatorError | None:
     if build["error"]:
         error = ImaginatorError(build["error"]["message"], build["error"]["hint"])
     elif build["state"] == "cancelled":
-        error = ImaginatorError(f"build {build['id']} was cancelled on the server")
+        by = f" by {user}" if (user := build.get("cancelled_by")) else ""
+        error = ImaginatorError(f"build {build['id']} was cancelled on the server{by}")
     else:
         return None
     error.exit_status = build["exit_status"]

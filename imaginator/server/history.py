@@ -90,10 +90,10 @@ class History:
         )
         return [number for (number,) in rows]
 
-    def add_outcome(self, outcome: Outcome) -> None:
+    def add_outcome(self, outcome: Outcome, *, is_latest: bool) -> None:
         text, kind = outcome.model_dump_json(), (outcome.stream, outcome.status.value)
         with self._database.transaction():
-            if outcome.is_plain:
+            if is_latest:
                 self._database.query("INSERT OR REPLACE INTO latest VALUES (?, ?)", outcome.stream, text)
             if outcome.status is not Status.CURRENT:
                 self._database.query("INSERT INTO outcomes VALUES (NULL, ?, ?, ?)", *kind, text)
@@ -114,6 +114,9 @@ class History:
         """Of plain builds."""
         rows = self._database.query("SELECT stream, outcome FROM latest")
         return {stream: Outcome.model_validate_json(text) for stream, text in rows}
+
+    def forget_latest(self, stream: str) -> None:
+        self._database.query("DELETE FROM latest WHERE stream = ?", stream)
 
     def note(self, name: str, default: Any = None) -> Any:
         rows = self._database.query("SELECT value FROM notes WHERE name = ?", name)

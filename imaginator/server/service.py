@@ -2,6 +2,7 @@
 
 import contextlib
 import os
+import threading
 from collections import Counter
 from collections.abc import Iterator, Mapping
 from datetime import timedelta
@@ -132,7 +133,7 @@ class Service:
     def __init__(self, site: Site, options: ServerOptions, progress: Progress = silent) -> None:
         self.site, self.options, self._progress = site, options, progress
         self._schedule = Schedule(options.interval, options.cron)
-        self._deadline = Deadline()
+        self._deadline, self._reporting = Deadline(), threading.Lock()
         self._unchecked: list[Build] = []
         """The cycles that have ended since the last check began."""
         self.is_stopping = False
@@ -147,7 +148,7 @@ class Service:
             self.troubles, self.pauses = Troubles(self.history), Pauses(self.history)
             self.checks = Checks(self.history)
             self.loader = Loader(site, self.store, self.history, self._deadline)
-            self.overview = Overview(self.store, self.history.latest_outcomes())
+            self.overview = Overview(self.store, self.history)
             self.decisions = Decisions(self.store, self.builders, options.follow, self.overview.outdate)
             hooks = Hooks(self._assign, self._on_outcome, self._on_change, self._mask)
             self.queue = BuildQueue(self.history, self.logs, self.store, options, hooks)
@@ -175,8 +176,9 @@ class Service:
         return self.queue.is_healthy() and all(task.is_alive() for task in self._periodic_tasks.values())
 
     def streams(self) -> Mapping[str, StreamState]:
-        return self.overview.recent() or self.overview.renew(
-            self.loader.survey.streams,
+        defined = self.loader.survey.streams
+        return self.overview.recent(defined) or self.overview.renew(
+            defined,
             self.queue.activity(),
             self._schedule.lifetime(self.cycles.last() or now()),
         )
@@ -186,9 +188,11 @@ class Service:
 
     def request(self, caller: Caller, request: BuildRequest) -> tuple[Build, bool]:
         """Also returns whether it shares an earlier one."""
-        admission = Admission(
-            caller, request, self.loader.fresh_project(), self.store, memo_in(self.site.cache)
-        )
+        try:
+            project = self.loader.fresh_project(request.streams)
+        finally:
+            self._report_project()
+        admission = Admission(caller, request, project, self.store, memo_in(self.site.cache))
         draft, key = admission.draft(self._deadline)
         if pause := self.pauses.of(Pausable.REQUESTS):
             reason = f": {pause.reason}" if pause.reason else ""
@@ -204,10 +208,10 @@ class Service:
         elif {caller.user} != set(build.users):
             for stream in build.wish.streams:
                 check_may_build(caller, stream, self.builders(stream))
-        return self.queue.cancel(number)
+        return self.queue.cancel(number, caller.user)
 
     def start_cycle(self, caller: Caller) -> Build:
-        check_may_operate(caller)
+        self.reload(caller)
         return self.cycles.start_by_hand(caller.user)
 
     def pause(self, caller: Caller, what: Pausable, seconds: float, reason: str = "") -> None:
@@ -226,7 +230,6 @@ class Service:
         check_may_operate(caller)
         self.loader.reload()
         self._report_project()
-        self.overview.outdate()
 
     def note_push(self) -> None:
         self.cycles.note_push()
@@ -308,9 +311,9 @@ class Service:
         )
 
     def _on_outcome(self, outcome: Outcome) -> None:
-        self.overview.note(outcome)
+        is_latest = self.overview.note(outcome)
         with contextlib.suppress(ImaginatorError):  # A full disk must not end the build, or hide its failure.
-            self.history.add_outcome(outcome)
+            self.history.add_outcome(outcome, is_latest=is_latest)
         if outcome.status is Status.BUILT:
             self._tell(f"build {outcome.build}: built {outcome.image}")
         if outcome.is_plain and outcome.status is not Status.SKIPPED:
@@ -319,7 +322,11 @@ class Service:
     def _on_change(self, build: Build) -> None:
         self.overview.outdate()
         self.changes[build.state] += 1
-        self._tell(f"build {build.id} ({' '.join((build.cause, *build.wish.streams[:5]))}): {build.state}")
+        subject = " ".join((build.cause, *build.wish.streams[:5]))
+        by = f" by {build.cancelled_by}" if build.cancelled_by else ""
+        self._tell(f"build {build.id} ({subject}): {build.state}{by}")
+        if build.state is BuildState.FAILED:  # Its process has read the project later than the server did.
+            self.cycles.reload_soon()
         if build.cause is not Cause.REQUEST and build.state in (BuildState.SUCCEEDED, BuildState.FAILED):
             # Only a cycle tries everything again, so only its success shows a recovery.
             if build.error or build.cause is Cause.CYCLE:
@@ -329,16 +336,22 @@ class Service:
             self._periodic_tasks["checks"].wake()
 
     def _report_project(self) -> None:
-        errors, project = self.loader.errors_by_file(), self.loader.survey.project
-        wanted = {f"project {name}".strip(): text for name, text in errors.items()}
-        for subject in {*wanted, *self.troubles.present()}:
-            kind, _, name = subject.partition(" ")
-            # An automatic stream that has lost its manifest is patched no more, which is no recovery.
-            is_gone = kind == "stream" and not (
-                project.has_stream(name) or name in project.settings.auto_rebuild
+        with self._reporting:
+            errors, project = self.loader.errors_by_file(), self.loader.survey.project
+            wanted = {f"project {name}".strip(): text for name, text in errors.items()}
+            for subject in {*wanted, *self.troubles.present()}:
+                if subject.partition(" ")[0] == "project":
+                    self._report(subject, wanted.get(subject))
+            troubled = (
+                it.removeprefix("stream ") for it in self.troubles.present() if it.startswith("stream ")
             )
-            if kind == "project" or is_gone:
-                self._report(subject, wanted.get(subject))
+            for name in {*troubled, *self.overview.failed_streams()}:
+                # An automatic stream that has lost its manifest is patched no more, which is no recovery.
+                if not (project.has_stream(name) or name in project.settings.auto_rebuild):
+                    self.overview.forget(name)
+                    with contextlib.suppress(ImaginatorError):
+                        self.history.forget_latest(name)
+                    self._report(f"stream {name}", None)
 
     def _report(self, subject: str, message: str | None) -> None:
         if self.troubles.report(subject, message and self._mask(message)):

@@ -93,6 +93,13 @@ def test_each_variant_has_a_newest_image(site, find):
     assert find("x", "2", "newest") == [False, True]
 
 
+def test_a_trial_is_newest_only_while_its_stream_has_nothing_else(site, find):
+    put(site.store, "a", {}, packages=listed("x 1"), variant="tried", trial="COLOUR=red")
+    assert find("x", "2", "newest") == [True]
+    put(site.store, "a", {}, packages=listed("x 2"))
+    assert find("x", "2", "newest") == [False]
+
+
 def test_names_and_globs(site, find):
     put(
         site.store,

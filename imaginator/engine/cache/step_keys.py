@@ -14,6 +14,7 @@ from imaginator.engine.steps.script import RunScript
 from imaginator.engine.steps.step import Step
 from imaginator.image.tree import Tree
 
+_UNFINISHED = "unfinished"
 _CHANGED = {
     "inputs": "its inputs changed",
     "build files": "a build file changed",
@@ -59,4 +60,9 @@ def explain_miss(last: dict[str, Any] | None, parts: dict[str, Any]) -> str:
     variables = sorted(name for name in then.keys() | now.keys() if then.get(name) != now.get(name))
     reasons = [f"{', '.join(variables)} changed"] if variables else []
     reasons += [text for part, text in _CHANGED.items() if last.get(part) != parts.get(part)]
-    return reasons[0] if reasons else "its result is no longer in the cache"
+    return reasons[0] if reasons else last.get(_UNFINISHED, "its result is no longer in the cache")
+
+
+def unfinished(parts: dict[str, Any], *, has_failed: bool) -> dict[str, Any]:
+    """What `explain_miss` is later given of a run that led to no result."""
+    return parts | {_UNFINISHED: "it failed last time" if has_failed else "it was interrupted last time"}

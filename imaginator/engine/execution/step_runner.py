@@ -1,14 +1,15 @@
 """Takes an image through a recipe. Each step's result is reused, or replayed, or made by running the step."""
 
+import contextlib
 import time
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 
 from imaginator.engine.cache.evidence import StepEvidence, evidence_of
 from imaginator.engine.cache.keys import key_of
 from imaginator.engine.cache.settling import real_differences, some_of
 from imaginator.engine.cache.step_cache import CachedResult, StepCache, StepRun, new_run_id
-from imaginator.engine.cache.step_keys import explain_miss, key_parts, seen_parts
+from imaginator.engine.cache.step_keys import explain_miss, key_parts, seen_parts, unfinished
 from imaginator.engine.execution.bytecode import compiled_sources, follow_mtimes
 from imaginator.engine.execution.finishing import finish_step
 from imaginator.engine.execution.job import Job
@@ -18,7 +19,7 @@ from imaginator.engine.steps.checks.findings import conduct_warnings
 from imaginator.engine.steps.checks.image_checks import LockMismatchError
 from imaginator.engine.steps.recipe import Recipe
 from imaginator.engine.steps.step import Assembly, Pass, RecordedStep, Result, Step
-from imaginator.errors import Problem
+from imaginator.errors import BuildError, Problem, SandboxError
 from imaginator.image.record import Record
 from imaginator.image.tree import Tree
 from imaginator.sandbox.command import NoReplayError
@@ -96,7 +97,8 @@ class StepRunner:
             known = old
         else:
             log.start(step.name, reason or "")
-            known = self._run(step.dated(first_ran), before)
+            with self._noting_no_result(step, parts):
+                known = self._run(step.dated(first_ran), before)
             if old:
                 known, differences = self._settle(step, old, known, is_check=reason == _CHECKING)
 
@@ -116,6 +118,17 @@ class StepRunner:
         self.replayed += [step.name] if is_replay else []
         log.finish(step.name, reused=reason is None, replayed=is_replay, differences=tuple(differences))
         return result
+
+    @contextlib.contextmanager
+    def _noting_no_result(self, step: Step, parts: dict[str, Any]) -> Iterator[None]:
+        """The first note is for a builder that is killed."""
+        self._results.note(self._identity(step), unfinished(parts, has_failed=False))
+        try:
+            yield
+        except BuildError:
+            with contextlib.suppress(SandboxError):  # The step's own failure matters more.
+                self._results.note(self._identity(step), unfinished(parts, has_failed=True))
+            raise
 
     def _look_up(self, step: Step, before: Snapshot, parts: dict[str, Any], own_key: str) -> _Known | str:
         """An earlier result, however old, or why there is none."""

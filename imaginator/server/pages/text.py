@@ -1,26 +1,18 @@
-"""How names, times and a build's output read on a page."""
+"""How names and times read on a page."""
 
 import re
 import time
 import unicodedata
 from datetime import UTC, datetime
 
-from imaginator.terminals import ESCAPE_SEQUENCE
 from imaginator.units import format_duration
 
 # Control characters, those that turn the direction of text, and bytes that were not UTF-8.
 _UNREADABLE = re.compile("[\x00-\x08\x0b-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069\ud800-\udfff]")
-_LONGEST_LINE = 2000
 
 
 def legible(text: str) -> str:
     return _UNREADABLE.sub(lambda match: match[0].encode("unicode_escape").decode(), text)
-
-
-def as_on_a_terminal(line: str) -> str:
-    """Without colours, and only the last state of a progress meter."""
-    line = re.sub(ESCAPE_SEQUENCE, "", line).rstrip("\r").rpartition("\r")[2]
-    return line if len(line) <= _LONGEST_LINE else f"{line[:_LONGEST_LINE]}…"
 
 
 def columns(text: str) -> int:

@@ -11,8 +11,7 @@ from typing import Any
 
 from imaginator.engine.progress import events
 from imaginator.engine.progress.event_json import decode_event
-from imaginator.server.pages.text import as_on_a_terminal
-from imaginator.server.queue.logs import Logs
+from imaginator.server.queue.logs import Logs, as_on_a_terminal
 
 KEPT_LINES = 500
 _KEPT_NOTES = 50

@@ -2,7 +2,7 @@
 
 import os
 import threading
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from datetime import datetime
 from typing import NamedTuple
 
@@ -15,14 +15,15 @@ from imaginator.engine.graph.node import Node
 from imaginator.engine.repositories.finder import RepositoryFinder
 from imaginator.engine.request import Request
 from imaginator.engine.steps.recipe import recipe_for, steps_of
-from imaginator.errors import CancelledError, ImaginatorError, InvalidProjectError, Problem
+from imaginator.errors import CancelledError, ImaginatorError, InvalidProjectError, Problem, UsageError
 from imaginator.manifest.model import Bootstrap, Manifest
 from imaginator.manifest.project.project import Project
 from imaginator.manifest.project.secrets import Secrets, read_secrets
+from imaginator.memo import memo_in
 from imaginator.server.builds import now
 from imaginator.server.history import History
 from imaginator.server.options import Site
-from imaginator.server.project.last_good import LastGood, errors_among, open_project
+from imaginator.server.project.last_good import LastGood, Opened, errors_among, open_project
 from imaginator.store.store import Store
 
 
@@ -35,6 +36,10 @@ class Defined(NamedTuple):
     errors: tuple[Problem, ...] = ()
     """Of its chain as that is now. With a fingerprint too, it is built as it last was good."""
     copies_from: tuple[str, ...] = ()
+    needs: tuple[str, ...] = ()
+    """All that a build of it builds first."""
+    parent_reference: str | None = None
+    """The stream or channel whose image it follows. None where tags choose among stored images."""
 
 
 class ProjectSurvey(NamedTuple):
@@ -42,6 +47,8 @@ class ProjectSurvey(NamedTuple):
     streams: Mapping[str, Defined]
     problems: tuple[Problem, ...]
     last_good: LastGood
+    outline: object
+    """Changes with the settings and the list of streams."""
 
     @property
     def held(self) -> tuple[str, ...]:
@@ -52,7 +59,7 @@ def _survey(
     site: Site, secrets: Secrets, store: Store, last_good: LastGood, deadline: Deadline
 ) -> ProjectSurvey:
     """Raises if the settings are broken and have never been good."""
-    project, stand_in_errors = open_project(site, secrets, last_good)
+    project, stand_in_errors = opened = open_project(site, secrets, last_good)
     project.check_settings()
     names = tuple(
         dict.fromkeys([*project.stream_names(), *filter(project.has_stream, project.settings.auto_rebuild)])
@@ -74,10 +81,23 @@ def _survey(
                 parent=node.parent.name if node.parent else None,
                 fingerprint=fingerprint,
                 copies_from=tuple(dict.fromkeys(donor.name for donor in node.donors)),
+                needs=tuple(dict.fromkeys(it.name for it in node.ancestry()[:-1] if it.image is None)),
+                parent_reference=_reference_to(node.parent) if node.parent else None,
             )
     for name, errors in broken.items():
         streams[name] = streams[name]._replace(errors=errors)
-    return ProjectSurvey(project, streams, problems, last_good)
+    return ProjectSurvey(project, streams, problems, last_good, _outline(opened))
+
+
+def _outline(opened: Opened) -> object:
+    return opened.project.stream_names(), dict(opened.project.settings_contents), opened.errors
+
+
+def _reference_to(parent: Node) -> str | None:
+    asked = parent.label.partition("[")[0]
+    if parent.image is None or asked != parent.name:
+        return asked
+    return None if parent.variant else asked
 
 
 def _errors_by_stream(
@@ -132,12 +152,30 @@ class Loader:
                 faults += _problems_of(error)
             self.problems = tuple(dict.fromkeys([*faults, *self.survey.problems]))
 
-    def fresh_project(self) -> Project:
-        return open_project(self._site, self.secrets, self.survey.last_good).project
+    def fresh_project(self, streams: Collection[str]) -> Project:
+        """If the survey no longer holds for these streams, it is made again first."""
+        try:
+            opened = open_project(self._site, self.secrets, self.survey.last_good)
+        except UsageError:
+            self.reload()
+            raise
+        if _outline(opened) != self.survey.outline or self._have_changed(streams, opened.project):
+            self.reload()
+        return opened.project
 
     def errors_by_file(self) -> Mapping[str, str]:
         errors = (problem for problem in reversed(self.problems) if not problem.warning)
         return {problem.location.path if problem.location else "": str(problem) for problem in errors}
+
+    def _have_changed(self, streams: Collection[str], project: Project) -> bool:
+        """Only their own chains are read, since a survey of hundreds of streams fetches every repository."""
+        surveyed = self.survey.streams
+        known = {name: surveyed[name] for name in streams if name in surveyed and project.has_stream(name)}
+        graph = resolve_graph(project, Request(tuple(known)), self._store, memo_in(self._site.cache))
+        if {error for it in known.values() for error in it.errors} != set(errors_among(graph.problems)):
+            return True
+        marks = fingerprints(graph.nodes if graph.is_valid else (), project, self._deadline)
+        return any(node.is_requested and known[node.name].fingerprint != it for node, it in marks.items())
 
     def _adopt(self, last_good: LastGood) -> None:
         self.survey = _survey(self._site, self.secrets, self._store, last_good, self._deadline)

@@ -6,7 +6,7 @@ import logging
 import threading
 import traceback
 from collections import Counter
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any, NamedTuple
 
 from imaginator.engine.progress import events
@@ -19,12 +19,14 @@ from imaginator.server.errors import BusyError, NotFoundError
 from imaginator.server.history import History
 from imaginator.server.options import ServerOptions
 from imaginator.server.queue.assignment import Hooks
-from imaginator.server.queue.logs import Logs, notice
+from imaginator.server.queue.logs import Logs, as_on_a_terminal, notice
 from imaginator.store.store import Store
 
 MAX_ATTEMPTS = 3
 """A build that takes the machine down must not do so at every start."""
 MAX_SHARERS = 1000
+_KEPT_LINES, _KEPT_COLUMNS = 40, 400
+"""Of a failed step's output. The history has no quota."""
 _LOG = logging.getLogger(__name__)
 
 
@@ -132,6 +134,7 @@ class Attempt:
             size=size,
             package_changes=tuple(map(str, result.package_changes)),
             error=Remark(message=message, hint=failure.hint) if failure and message else None,
+            output=_last_lines(failure.output) if failure else (),
         )
 
     def _is_telling(self, result: events.StreamFinished) -> bool:
@@ -141,6 +144,10 @@ class Attempt:
             return request.is_plain
         is_whole = stream not in self._failed and stream not in self.waiting
         return is_whole and request.max_source_age <= DEFAULT_MAX_SOURCE_AGE
+
+
+def _last_lines(lines: Sequence[str]) -> tuple[str, ...]:
+    return tuple(as_on_a_terminal(line, _KEPT_COLUMNS) for line in lines[-_KEPT_LINES:])
 
 
 def _stream_of(label: str) -> str:
@@ -158,7 +165,6 @@ class _Entry:
     def __init__(self, build: Build, key: str) -> None:
         self.build, self.key = build, key
         self.attempt: Attempt | None = None
-        self.is_cancelled = False
 
 
 class BuildQueue:
@@ -177,7 +183,9 @@ class BuildQueue:
     def start(self) -> None:
         with self._changed:
             for entry in list(self._entries.values()):
-                if entry.build.attempts >= MAX_ATTEMPTS:
+                if entry.build.cancelled_by:
+                    self._end(entry, BuildState.CANCELLED, CancelledError.exit_status)
+                elif entry.build.attempts >= MAX_ATTEMPTS:
                     error = Remark(message=f"the server died {MAX_ATTEMPTS} times while this build ran")
                     self._end(entry, BuildState.FAILED, BuildError.exit_status, error)
                 elif entry.build.state is BuildState.RUNNING:
@@ -203,7 +211,8 @@ class BuildQueue:
         """Also returns whether it shares a build with the same key that was there already."""
         with self._changed:
             for entry in self._entries.values():
-                if entry.key == key and not entry.is_cancelled and len(entry.build.users) < MAX_SHARERS:
+                is_open = not entry.build.cancelled_by and len(entry.build.users) < MAX_SHARERS
+                if entry.key == key and is_open:
                     return self._update(entry, users=(*entry.build.users, *draft.users)), True
             waiting = sum(entry.build.state is BuildState.QUEUED for entry in self._entries.values())
             # Requests cannot crowd out the security updates.
@@ -215,11 +224,11 @@ class BuildQueue:
             self._changed.notify_all()
             return build, False
 
-    def cancel(self, number: int) -> Build:
+    def cancel(self, number: int, user: str) -> Build:
         """One that runs ends a moment later. One that is over stays as it is."""
         with self._changed:
             if (entry := self._entries.get(number)) and not entry.build.is_over:
-                entry.is_cancelled = True
+                self._update(entry, cancelled_by=entry.build.cancelled_by or user)
                 if entry.attempt:
                     entry.attempt.stop()
                 else:
@@ -233,7 +242,7 @@ class BuildQueue:
             if build.is_over or build.cause is not Cause.REQUEST or user not in build.users:
                 return build
             if len(build.users) == 1:
-                return self.cancel(number)
+                return self.cancel(number, user)
             users = list(build.users)
             users.remove(user)
             return self._update(self._entries[number], users=tuple(users))
@@ -269,10 +278,12 @@ class BuildQueue:
             entry, attempt = taken
             ending = attempt.run()
             with self._changed:
-                if ending["state"] is BuildState.CANCELLED and not entry.is_cancelled:
-                    self._update(entry, state=BuildState.QUEUED, attempts=min(entry.build.attempts, 1))
-                else:
+                if ending["state"] is not BuildState.CANCELLED:
+                    self._update(entry, **ending, cancelled_by=None)  # A cancel came too late, if one did.
+                elif entry.build.cancelled_by:
                     self._update(entry, **ending)
+                else:
+                    self._update(entry, state=BuildState.QUEUED, attempts=min(entry.build.attempts, 1))
                 self._tidy(entry.build.id)
 
     def _tidy(self, just_ended: int) -> None:

@@ -3,11 +3,13 @@
 import contextlib
 import json
 import os
+import re
 from collections.abc import Collection, Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
 from imaginator.engine.progress.build_log import MAX_LOG_BYTES
+from imaginator.terminals import ESCAPE_SEQUENCE
 
 _CHUNK = 1 << 18
 
@@ -19,6 +21,12 @@ def json_line(value: object) -> bytes:
 
 def notice(message: str) -> dict[str, str]:
     return {"event": "notice", "message": message}
+
+
+def as_on_a_terminal(line: str, longest: int = 2000) -> str:
+    """Without colours, and only the last state of a progress meter."""
+    line = re.sub(ESCAPE_SEQUENCE, "", line).rstrip("\r").rpartition("\r")[2]
+    return line if len(line) <= longest else f"{line[:longest]}…"
 
 
 class LogWriter:

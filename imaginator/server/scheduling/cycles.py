@@ -65,7 +65,7 @@ class Cycles:
         self._schedule, self._loader, self._queue = schedule, loader, queue
         self._pauses, self._history = pauses, history
         self._noting = threading.Lock()
-        self._reloaded = now()
+        self._reloaded, self._is_reload_wanted = now(), False
         if history.note("fingerprints") is None:
             history.set_note("fingerprints", self._fingerprints())
 
@@ -82,14 +82,18 @@ class Cycles:
         with self._noting:
             self._history.set_note("pushes heard", self._history.note("pushes heard", 0) + 1)
 
+    def reload_soon(self) -> None:
+        self._is_reload_wanted = True
+
     def do_what_is_due(self) -> None:
         heard, due = self._history.note("pushes heard", 0), self.next()
         is_pushed = heard != self._history.note("pushes built", 0) and not self._pauses.of(Pausable.AUTOMATIC)
         # One that runs late is followed by the next, and not joined by it.
         is_due = due and due <= now() and all(it.cause is not Cause.CYCLE for it in self._queue.unfinished())
         patience = self._loader.survey.project.settings.streams_check_interval or _DEFAULT_RELOAD_SECONDS
-        if is_pushed or is_due or not 0 <= (now() - self._reloaded).total_seconds() < patience:
-            self._reloaded = now()
+        is_old = not 0 <= (now() - self._reloaded).total_seconds() < patience
+        if is_pushed or is_due or is_old or self._is_reload_wanted:
+            self._reloaded, self._is_reload_wanted = now(), False
             self._loader.reload()
         if is_pushed:
             self._build_touched()
@@ -112,7 +116,6 @@ class Cycles:
 
     def start_by_hand(self, user: str) -> Build:
         """It asks the package repositories however recently they were asked, and a pause does not hold it."""
-        self._loader.reload()
         return self._submit_cycle(0, (user,))
 
     def _submit_cycle(self, max_source_age: float, users: tuple[str, ...]) -> Build:

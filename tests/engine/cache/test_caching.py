@@ -207,3 +207,11 @@ def test_no_cache_mends_a_snapshot_whose_content_is_damaged(site):
     site.stream("app", {"scripts/a": sh("cp /precious /copy")}, source="base")
     site.build("app", use_cache=False)
     assert site.image("app").text("/copy") == "sound"
+
+
+def test_a_step_that_failed_says_so_when_it_runs_again(site):
+    site.stream("app", {"scripts/1": sh("false")})
+    reasons = [site.attempt("app").reasons("app")["run scripts/1"] for _ in range(2)]
+    site.edit("app", {"scripts/1": sh("true")})
+    reasons.append(site.build("app").reasons("app")["run scripts/1"])
+    assert reasons == ["it has not run before", "it failed last time", "its inputs changed"]

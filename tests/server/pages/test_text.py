@@ -1,6 +1,7 @@
 import pytest
 
-from imaginator.server.pages.text import as_on_a_terminal, legible, shortened
+from imaginator.server.pages.text import legible, shortened
+from imaginator.server.queue.logs import as_on_a_terminal
 
 
 def test_what_cannot_be_seen_or_sent_is_escaped():

@@ -8,7 +8,7 @@ from imaginator.manifest.project.secrets import Secrets
 from imaginator.server import history
 from imaginator.server.build_process import BuildProcess
 from imaginator.server.queue.build_queue import MAX_ATTEMPTS
-from tests.server.servers import eventually, serve_command, serving_site, state_of
+from tests.server.servers import eventually, serve_command, serving_site, state_of, tokens_of
 from tests.sites import TINY, sh
 
 
@@ -108,3 +108,22 @@ def test_a_killed_cycle_is_a_trouble_although_a_stream_had_failed(site, gate, mo
         gate.open()
         assert api.finished(cycle)["error"]["message"] == "the build's process was ended by signal 9"
         assert "signal 9" in eventually(lambda: api.get("status")["troubles"].get("cycle"))
+
+
+def test_a_cancel_and_its_author_outlive_the_server(site, gate, monkeypatch):
+    token = tokens_of(site).create("ann", is_admin=True)
+    with serving_site(site) as server:
+        api = server.holding(token)
+        api.wait_for_line(build := api.request("slow"), "waiting")
+        with monkeypatch.context() as patch:
+            patch.setattr(BuildProcess, "stop", lambda _: None)
+            assert api.ask("POST", "builds/1/cancel").json()["state"] == "running"
+        # As if it had died here: nothing more reaches the history.
+        monkeypatch.setattr(server.service.history, "save", raising(ImaginatorError("dead")))
+    gate.open()
+    with serving_site(site) as server:
+        api = server.holding(token)
+        ended = api.finished(build)
+        assert (ended["state"], ended["cancelled_by"]) == ("cancelled", "ann")
+        log = api.ask("GET", f"builds/{api.build('slow')['id']}/log").text
+        assert "run scripts/10-wait (it was interrupted last time)" in log

@@ -4,6 +4,9 @@ import contextlib
 import os
 from pathlib import Path
 
+PASSPHRASE = "IMAGINATOR_KEY_PASSPHRASE"
+"""The variable that holds the passphrase of a signing key."""
+
 
 def default_project() -> str:
     """The current directory, unless that is below a project's manifests/ or bootstrap/."""
@@ -29,6 +32,25 @@ def default_cache() -> Path:
 
 def default_state() -> Path:
     return _chosen("IMAGINATOR_STATE_DIR") or _xdg("XDG_STATE_HOME", ".local/state")
+
+
+def skopeo_login_files() -> list[Path]:
+    """Those that can be read, in the order in which skopeo, podman and buildah look at them."""
+    paths = [_chosen("REGISTRY_AUTH_FILE"), skopeo_runtime_logins()]
+    paths.append(_xdg("XDG_CONFIG_HOME", ".config").parent / "containers/auth.json")
+    return [path for path in paths if path and os.access(path, os.R_OK)]
+
+
+def skopeo_runtime_logins() -> Path | None:
+    """Where `skopeo login` writes, unless it is told a file."""
+    if folder := _chosen("XDG_RUNTIME_DIR"):
+        return folder / "containers/auth.json"
+    users = [str(os.getuid())]
+    with contextlib.suppress(OSError, ValueError):
+        inside, outside, *_ = Path("/proc/self/uid_map").read_text().split()
+        users += [outside] if inside in users else []  # Whoever builds as root of a user namespace.
+    paths = (Path(f"/run/containers/{user}/auth.json") for user in users)
+    return next((path for path in paths if os.access(path, os.R_OK)), None)
 
 
 def _chosen(variable: str) -> Path | None:

@@ -11,12 +11,11 @@ from typing import TYPE_CHECKING
 import click
 
 from imaginator.cli.invocation import Invocation
+from imaginator.directories import PASSPHRASE
 from imaginator.errors import CancelledError, UsageError
 
 if TYPE_CHECKING:
     from imaginator.store.journals.signatures import JournalSigner
-
-PASSPHRASE = "IMAGINATOR_KEY_PASSPHRASE"
 
 sign_option = click.option(
     "--sign",

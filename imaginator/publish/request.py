@@ -2,6 +2,7 @@
 
 import datetime
 import enum
+import os
 import re
 import time
 from collections.abc import Callable, Mapping, Sequence
@@ -9,7 +10,8 @@ from pathlib import Path
 from typing import Any, NamedTuple, Self
 
 from imaginator.deadline import Deadline
-from imaginator.errors import ImaginatorError, TransientError
+from imaginator.directories import PASSPHRASE
+from imaginator.errors import ImaginatorError, TransientError, UsageError
 from imaginator.export.request import ExportedImage
 from imaginator.image.record import NOTHING, Record
 from imaginator.manifest.model import PublishTarget
@@ -54,6 +56,12 @@ class Choices(NamedTuple):
 NO_CHOICES = Choices()
 
 
+def _passphrase_from_environment(key: Path) -> bytes:
+    if not (passphrase := os.environ.get(PASSPHRASE)):
+        raise UsageError(f"{key} is encrypted", hint=f"set {PASSPHRASE}")
+    return os.fsencode(passphrase)
+
+
 class PublishRequest(NamedTuple):
     images: Sequence[ExportedImage]
     """Empty for all operations but `publish`."""
@@ -75,6 +83,8 @@ class PublishRequest(NamedTuple):
     """Whether the followers of its stream get this image."""
     is_withheld: Callable[[str], bool | None] = lambda name: None
     """Whether the image of that name is a trial or revoked. None if that is not known."""
+    passphrase: Callable[[Path], bytes] = _passphrase_from_environment
+    """Of the target's `SigningKey`, if that is encrypted."""
 
     def now(self) -> datetime.datetime:
         return datetime.datetime.fromtimestamp(self.clock(), datetime.UTC)

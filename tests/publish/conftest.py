@@ -11,12 +11,17 @@ from imaginator.publish.targets import find_target
 from tests.publish.places import KINDS
 from tests.services.aws import s3_server
 from tests.services.registries import MemoryRegistry, answering
+from tests.signing_keys import keys
+
+__all__ = ["keys"]
 
 
 @pytest.fixture(autouse=True)
 def docker_config(tmp_path, monkeypatch):
-    """Writes Docker's configuration. The machine's own is never read."""
-    monkeypatch.setenv("DOCKER_CONFIG", str(tmp_path))
+    """Writes Docker's configuration. The machine's own is never read, nor is skopeo's."""
+    for variable in ("DOCKER_CONFIG", "XDG_RUNTIME_DIR", "XDG_CONFIG_HOME"):
+        monkeypatch.setenv(variable, str(tmp_path))
+    monkeypatch.delenv("REGISTRY_AUTH_FILE", raising=False)
     return lambda config: (tmp_path / "config.json").write_text(json.dumps(config))
 
 

@@ -92,10 +92,10 @@ def digest_of(data):
 
 
 class MemoryRegistry:
-    """`intercept(request)` may answer in its place."""
+    """`intercept(request)` may answer in its place. With `referrers_per_page`, it has OCI 1.1's API."""
 
     def __init__(self):
-        self.host = None
+        self.host = self.referrers_per_page = None
         self.blobs, self.manifests, self.requests = {}, {}, []
         self.intercept = lambda request: None
 
@@ -117,11 +117,17 @@ class MemoryRegistry:
     def answer(self, request):
         if request.path == "/v2/":
             return 200, {}, b"{}"
-        repository, kind, name = re.fullmatch("/v2/(.+)/(blobs|manifests)/(.*)", request.path).groups()
+        repository, kind, name = re.fullmatch(
+            "/v2/(.+)/(blobs|manifests|referrers)/(.*)", request.path
+        ).groups()
         query = {key: value for key, [value] in request.query.items()}
         match request.method, kind:
             case "HEAD", "blobs":
                 return 200 if (repository, name) in self.blobs else 404, {}, b""
+            case "GET", "blobs" if (repository, name) in self.blobs:
+                return 200, {}, self.blobs[repository, name]
+            case "GET", "referrers":
+                return self._referrers(repository, name, int(query.get("from", 0)))
             case "POST", "blobs" if (query.get("from"), query.get("mount")) in self.blobs:
                 self.blobs[repository, query["mount"]] = self.blobs[query["from"], query["mount"]]
                 return 201, {}, b""
@@ -139,6 +145,20 @@ class MemoryRegistry:
                 self.manifests[repository, name] = request.headers["Content-Type"], request.body
                 return 201, {}, b""
         return 400, {}, b""
+
+    def _referrers(self, repository, digest, start):
+        if not self.referrers_per_page:
+            return 404, {}, b""
+        found = [
+            {"mediaType": kind, "digest": name, "size": len(body)}
+            | {key: fields[key] for key in ("artifactType", "annotations")}
+            for (place, name), (kind, body) in self.manifests.items()
+            if place == repository and (fields := json.loads(body)).get("subject", {}).get("digest") == digest
+        ]
+        end, kind = start + self.referrers_per_page, "application/vnd.oci.image.index.v1+json"
+        link = {"Link": f'<?from={end}>; rel="next"'} if found[end:] else {}
+        index = {"schemaVersion": 2, "mediaType": kind, "manifests": found[start:end]}
+        return 200, {"Content-Type": kind, **link}, json.dumps(index).encode()
 
     def _is_whole(self, repository, manifest):
         if "manifests" in manifest:

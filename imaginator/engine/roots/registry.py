@@ -7,6 +7,7 @@ import shutil
 from collections.abc import Iterable
 
 from imaginator.deadline import Deadline
+from imaginator.directories import skopeo_runtime_logins
 from imaginator.engine.roots import local
 from imaginator.engine.roots.tarballs import Unpacker, file_chunks
 from imaginator.errors import BuildError
@@ -65,9 +66,12 @@ class SourceRegistry:
     def _skopeo(self, verb: str, *arguments: str) -> bytes:
         if shutil.which("skopeo") is None:
             raise BuildError("skopeo is not installed", "sudo apt-get install skopeo")
+        # Root of a user namespace would look for root's logins in /run/containers, and be denied.
         folder = self._scratch.new_directory()
-        # Root of a user namespace would look for logins in /run/containers, and fail for want of permission.
-        environment = {"XDG_RUNTIME_DIR": str(folder), **os.environ}
+        if logins := skopeo_runtime_logins():
+            (folder / "containers").mkdir()
+            (folder / "containers/auth.json").symlink_to(logins.absolute())
+        environment = {**os.environ, "XDG_RUNTIME_DIR": str(folder)}
         done = run_program(["skopeo", verb, "--retry-times=3", *arguments], self._deadline, env=environment)
         if done.returncode != 0:
             raise self._failure(done.stderr.decode(errors="replace"))

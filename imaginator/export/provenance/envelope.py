@@ -3,7 +3,7 @@
 import base64
 import hashlib
 import json
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from pathlib import Path
 
 from imaginator.deadline import Deadline
@@ -22,6 +22,7 @@ with importing_extra("supply-chain", "provenance"):
     from securesystemslib.signer import CryptoSigner, Key, Signature, Signer, SSlibKey
 
 PAYLOAD_TYPE = "application/vnd.in-toto+json"
+BUNDLE_TYPE = "application/vnd.dev.sigstore.bundle.v0.3+json"
 _ENDING = ".intoto.jsonl"
 _MAX_SIZE = 64 << 20
 _MAX_KEY_SIZE = 1 << 20
@@ -47,10 +48,41 @@ def sha256_of(file: Path, deadline: Deadline) -> str:
     return hasher.hexdigest()
 
 
-def sealed(statement: bytes, signer: Signer, payload_type: str = PAYLOAD_TYPE) -> bytes:
+def sealed(statement: bytes, signers: Iterable[Signer], payload_type: str = PAYLOAD_TYPE) -> bytes:
     envelope = Envelope(statement, payload_type, {})
-    envelope.sign(signer)
+    for signer in signers:
+        envelope.sign(signer)
     return json.dumps(envelope.to_dict(), separators=(",", ":")).encode() + b"\n"
+
+
+def signers_for_files(signer: Signer) -> list[Signer]:
+    """An RSA key signs twice: earlier releases verify only PSS, and cosign only PKCS #1 v1.5."""
+    other = _cosigns_signer(signer)
+    return [signer] if other is signer else [signer, other]
+
+
+def bundled(statement: bytes, signer: Signer) -> bytes:
+    """As a Sigstore bundle, which has one signature, and no entry in a transparency log."""
+    envelope = json.loads(sealed(statement, [_cosigns_signer(signer)]))
+    # cosign passes over a signature whose key id is not of its own form.
+    material = {"publicKey": {"hint": envelope["signatures"][0].pop("keyid")}}
+    bundle = {"mediaType": BUNDLE_TYPE, "verificationMaterial": material, "dsseEnvelope": envelope}
+    return json.dumps(bundle, separators=(",", ":")).encode()
+
+
+def _cosigns_signer(signer: Signer) -> Signer:
+    key = _cosigns_key(signer.public_key)
+    if isinstance(signer, CryptoSigner) and isinstance(key, SSlibKey) and key is not signer.public_key:
+        # It was checked when it was read, which takes long for RSA.
+        private = load_pem_private_key(signer.private_bytes, None, unsafe_skip_rsa_key_validation=True)
+        return CryptoSigner(private, key)
+    return signer
+
+
+def _cosigns_key(key: Key) -> Key:
+    if key.keytype != "rsa":
+        return key
+    return SSlibKey(f"{key.keyid}-pkcs1", key.keytype, "rsa-pkcs1v15-sha256", key.keyval)
 
 
 def opened(path: Path, key: Key) -> bytes:
@@ -78,7 +110,8 @@ def payload_of(content: bytes, key: Key, path: Path | str) -> tuple[str, bytes]:
     except (ValueError, KeyError, TypeError, AttributeError, RecursionError) as error:
         raise ProvenanceError(f"{path} is damaged, or is not a DSSE envelope") from error
     # `Envelope.verify` would insist on its own form of key id, which DSSE makes a mere hint.
-    if not any(_is_signed(signed, signature, key) for signature in signatures):
+    keys = {each.scheme: each for each in (key, _cosigns_key(key))}.values()
+    if not any(_is_signed(signed, signature, each) for signature in signatures for each in keys):
         raise ProvenanceError(
             f"no signature in {path} matches the key",
             hint="another key signed it, or it was changed afterwards",
@@ -105,6 +138,8 @@ def _decoded(text: str) -> bytes:
 def read_signer(path: Path, passphrase: Callable[[], bytes]) -> Signer:
     """`passphrase` is called only if the key is encrypted."""
     pem = _read_pem(path)
+    if b"SIGSTORE PRIVATE KEY" in pem or b"COSIGN PRIVATE KEY" in pem:
+        raise UsageError(f"{path} is in cosign's own form, which only cosign reads", _MAKE_PRIVATE)
     try:
         try:
             key = load_pem_private_key(pem, None)

@@ -23,7 +23,7 @@ PAYLOAD_TYPE = "application/vnd.imaginator.stream+json"
 def journal_signer(path: Path, passphrase: Callable[[], bytes]) -> JournalSigner:
     signer = read_signer(path, passphrase)
     return JournalSigner(
-        _trusted(signer.public_key), lambda state: sealed(state, signer, PAYLOAD_TYPE).decode()
+        _trusted(signer.public_key), lambda state: sealed(state, [signer], PAYLOAD_TYPE).decode()
     )
 
 

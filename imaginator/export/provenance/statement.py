@@ -11,7 +11,7 @@ from imaginator import __version__
 from imaginator.errors import ExportError, UsageError
 from imaginator.export import formats
 from imaginator.export.destinations import new_files
-from imaginator.export.provenance.envelope import envelope_beside, sealed, sha256_of
+from imaginator.export.provenance.envelope import envelope_beside, sealed, sha256_of, signers_for_files
 from imaginator.export.request import ExportedImage, ExportOptions, ExportRequest
 from imaginator.export.sbom.inventory import inventory_of
 from imaginator.image.record import Record
@@ -36,18 +36,18 @@ def export_signed(request: ExportRequest, format: str | None, signer: "Signer") 
         raise UsageError(
             f"the format {name} cannot be signed, since it is a directory", "export a tar or an oci-archive"
         )
-    predicate = _predicate_for(image, name, options)
+    predicate = predicate_for(image, name, options)
     with new_files(envelope_beside(destination), destination) as (envelope, file):
         try:
             warnings = formats.write(request._replace(destination=file), name)
         except ExportError as error:
             raise ExportError(error.message.replace(os.fspath(file), str(destination)), error.hint) from error
-        statement = _statement_of(destination.name, sha256_of(file, deadline), predicate)
-        envelope.write_bytes(sealed(statement, signer))
+        statement = statement_of(destination.name, sha256_of(file, deadline), predicate)
+        envelope.write_bytes(sealed(statement, signers_for_files(signer)))
     return warnings
 
 
-def _predicate_for(image: ExportedImage, format: str, options: ExportOptions) -> dict[str, Any]:
+def predicate_for(image: ExportedImage, format: str, options: ExportOptions) -> dict[str, Any]:
     images = [image, *options.other_architectures]
     parameters = {
         "images": [_parameters(each.record) for each in images],
@@ -69,11 +69,11 @@ def _predicate_for(image: ExportedImage, format: str, options: ExportOptions) ->
     }
 
 
-def _statement_of(name: str, sha256: str, predicate: dict[str, Any]) -> bytes:
+def statement_of(name: str, sha256: str, predicate: dict[str, Any], kind: str = PREDICATE_TYPE) -> bytes:
     statement = {
         "_type": STATEMENT_TYPE,
         "subject": [{"name": name, "digest": {"sha256": sha256}}],
-        "predicateType": PREDICATE_TYPE,
+        "predicateType": kind,
         "predicate": predicate,
     }
     return json.dumps(statement, sort_keys=True, separators=(",", ":")).encode()

@@ -80,13 +80,13 @@ class Blobs:
             self._places.save()
         return packed
 
-    def put_config(self, config: OciDocument) -> None:
-        if self._registry.has_blob(self._repository, config.digest):
+    def put_document(self, document: OciDocument) -> None:
+        if document.digest in self._sent or self._registry.has_blob(self._repository, document.digest):
             return
         if self._request.dry_run:
-            self._count(config.digest, len(config.data))
+            self._count(document.digest, len(document.data))
         else:
-            self._upload(config.digest, len(config.data), io.BytesIO(config.data), None)
+            self._upload(document.digest, len(document.data), io.BytesIO(document.data), None)
 
     def _has(self, digest: str) -> bool:
         if digest in self._sent or self._registry.has_blob(self._repository, digest):

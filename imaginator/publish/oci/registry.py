@@ -1,23 +1,21 @@
 """The part of the OCI distribution protocol that publishing needs, and the login that it asks for."""
 
 import base64
+import contextlib
 import functools
 import json
-import os
 import re
-import warnings
 from collections.abc import Callable, Iterable, Mapping
-from pathlib import Path
-from typing import BinaryIO, NamedTuple
-from urllib.parse import urlencode
+from typing import Any, BinaryIO
+from urllib.parse import urlencode, urljoin
 
-from docker.auth import INDEX_NAME, AuthConfig, resolve_index_name
-from docker.errors import DockerException
+from docker.auth import INDEX_NAME, resolve_index_name
 
 from imaginator.deadline import Deadline
-from imaginator.export.oci.documents import INDEX, MANIFEST, OciDocument
+from imaginator.export.oci.documents import INDEX, MANIFEST, OciDocument, document
 from imaginator.progress import Meter, Progress
 from imaginator.publish.artifacts import RequestBody
+from imaginator.publish.oci.logins import Login, docker_config_path, login_for
 from imaginator.publish.oci.transport import (
     Answer,
     Body,
@@ -30,32 +28,29 @@ from imaginator.publish.oci.transport import (
 )
 from imaginator.publish.request import PublishError
 
+_DOCKER_HUB = f"registry-1.{INDEX_NAME}"
+"""The one registry whose name is not its address."""
 _DOCKER = "application/vnd.docker.distribution.manifest"
 # A registry hides a tag whose type is not accepted, and it would then look free.
 _ACCEPT = {"Accept": f"{INDEX}, {MANIFEST}, {_DOCKER}.list.v2+json, {_DOCKER}.v2+json"}
 _PARAMETER = r'([\w-]+)\s*=\s*(?:"((?:[^"\\]|\\.)*)"|([^\s,]*))'
 
 
-class Login(NamedTuple):
-    """What `docker login` left for a registry."""
-
-    user: str
-    secret: str
-    is_token: bool = False
-    """The secret is an OAuth refresh token, which Docker calls an identity token."""
-
-
 class Authorization:
-    """No credential is read until a registry asks for one."""
+    """For one repository. No credential is read until a registry asks for one."""
 
-    def __init__(self, host: str, transport: RegistryTransport) -> None:
-        self._host = host
+    def __init__(self, host: str, repository: str, transport: RegistryTransport) -> None:
+        self._host, self._repository = host, repository
         self._transport = transport
         self.header: dict[str, str] = {}
 
     @functools.cached_property
+    def _found(self) -> tuple[object, Login | None]:
+        return login_for(self._host, self._repository) or (docker_config_path(), None)
+
+    @property
     def _login(self) -> Login | None:
-        return login_for(self._host)
+        return self._found[1]
 
     def renew(self, challenge: str, scopes: Iterable[str]) -> None:
         """`scopes` are wanted besides those that the challenge names."""
@@ -70,8 +65,8 @@ class Authorization:
     def refusal(self, action: str, answer: Answer) -> PublishError:
         has = "the login" if self._login else "no login"
         return PublishError(
-            f"{self._host} refuses to {action}: {answer.reason()}; {_config_path()} gives {has} for it",
-            hint=f"run `docker login {self._host}` as a user who may push there",
+            f"{self._host} refuses to {action}: {answer.reason()}; {self._found[0]} gives {has} for it",
+            hint=f"run `docker login {self._host}` or `skopeo login` as a user who may pull and push there",
         )
 
     def _basic(self) -> dict[str, str]:
@@ -103,14 +98,15 @@ class Authorization:
 class Registry:
     def __init__(self, host: str, *, plain_http: bool, deadline: Deadline, progress: Progress) -> None:
         self.host = resolve_index_name(host)
-        # Docker's own registry is the one whose name is not its address.
-        address = f"registry-1.{INDEX_NAME}" if self.host == INDEX_NAME else host
+        address = _DOCKER_HUB if self.host == INDEX_NAME else host
         self._base = f"{'http' if plain_http else 'https'}://{address}/v2/"
         self._deadline = deadline
         self._transport = RegistryTransport(
             address, plain_http=plain_http, deadline=deadline, progress=progress
         )
-        self._authorization = Authorization(self.host, self._transport)
+        self._authorization = functools.cache(lambda path: Authorization(self.host, path, self._transport))
+        self.doubted: set[str] = set()
+        """The repositories where a refusal was taken to mean that something does not exist."""
 
     def close(self) -> None:
         self._transport.close()
@@ -132,19 +128,40 @@ class Registry:
 
     def manifest(self, repository: str, reference: str) -> OciDocument | None:
         answer = self._retried("GET", repository, f"manifests/{reference}", _ACCEPT)
-        self._expect(answer, f"read {repository}:{reference}", 200, 404)
+        # Artifactory answers 403 for a tag that does not exist yet.
+        if self._expect(answer, repository, f"read {repository}:{reference}", 200, 403, 404).status == 403:
+            self.doubted.add(repository)
         return (
             OciDocument(answer.headers.get("Content-Type", ""), answer.body) if answer.status == 200 else None
         )
 
+    def check_reading(self, repository: str, stored: OciDocument) -> None:
+        """A login that may only write would take every tag for free, and overwrite it."""
+        answer = self._retried("GET", repository, f"manifests/{stored.digest}", _ACCEPT)
+        self._expect(answer, repository, f"read {repository}", 200)
+
+    def referrers(self, repository: str, digest: str) -> list[dict[str, Any]]:
+        """The descriptors of the manifests whose subject it is."""
+        found = self._referrers_by_api(repository, digest)
+        return self._referrers_by_tag(repository, digest) if found is None else found
+
+    def put_referrer(
+        self, repository: str, subject: str, manifest: OciDocument, listed: Mapping[str, object]
+    ) -> None:
+        """`listed` is what its descriptor repeats of it."""
+        self.put_manifest(repository, manifest.digest, manifest)
+        if self._referrers_by_api(repository, subject) is None:
+            entries = [*self._referrers_by_tag(repository, subject), {**manifest.descriptor, **listed}]
+            self.put_manifest(repository, _referrers_tag(subject), document(INDEX, manifests=entries))
+
     def put_manifest(self, repository: str, reference: str, manifest: OciDocument) -> None:
         headers = {"Content-Type": manifest.media_type}
         answer = self._retried("PUT", repository, f"manifests/{reference}", headers, manifest.data)
-        self._expect(answer, f"store {repository}:{reference}", 200, 201)
+        self._expect(answer, repository, f"store {repository}:{reference}", 200, 201)
 
     def has_blob(self, repository: str, digest: str) -> bool:
         answer = self._retried("HEAD", repository, f"blobs/{digest}", {})
-        return self._expect(answer, f"read {repository}", 200, 404).status == 200
+        return self._expect(answer, repository, f"read {repository}", 200, 403, 404).status == 200
 
     def mount_blob(self, repository: str, digest: str, source: str) -> bool:
         """Has the registry share a blob of its repository `source`. It may always decline."""
@@ -158,13 +175,31 @@ class Registry:
         # After a failure the state of an upload is unknown, so each attempt begins a new one.
         def attempt() -> None:
             begun = self._send("POST", repository, f"{self._base}{repository}/blobs/uploads/", {})
-            url = location_in(self._expect(begun, f"write to {repository}", 202))
+            url = location_in(self._expect(begun, repository, f"write to {repository}", 202))
             url += ("&" if "?" in url else "?") + urlencode({"digest": digest})
             headers = {"Content-Type": "application/octet-stream"}
             ended = self._send("PUT", repository, url, headers, RequestBody(file, meter, self._deadline))
-            self._expect(ended, f"store {digest[:19]} in {repository}", 201)
+            self._expect(ended, repository, f"store {digest[:19]} in {repository}", 201)
 
         self._transport.retrying(attempt)
+
+    def _referrers_by_api(self, repository: str, digest: str) -> list[dict[str, Any]] | None:
+        """None for a registry from before OCI 1.1, where clients keep the list under a tag."""
+        url, seen, found = f"{self._base}{repository}/referrers/{digest}", set(), []
+        while url not in seen:
+            seen.add(url)
+            ask = functools.partial(self._send, "GET", repository, url, {"Accept": INDEX})
+            answer = self._transport.retrying(ask)
+            if answer.status != 200 or not answer.headers.get("Content-Type", "").startswith(INDEX):
+                return None
+            found += _listed_in(answer.body, f"the answer for {repository}@{digest}")
+            if link := re.search(r'<([^>]+)>\s*;\s*rel="?next', answer.headers.get("Link", "")):
+                url = urljoin(answer.url, link[1])
+        return found
+
+    def _referrers_by_tag(self, repository: str, digest: str) -> list[dict[str, Any]]:
+        index = self.manifest(repository, tag := _referrers_tag(digest))
+        return _listed_in(index.data, f"{repository}:{tag}") if index else []
 
     def _retried(
         self, method: str, repository: str, path: str, headers: Mapping[str, str], body: Body = None
@@ -178,19 +213,20 @@ class Registry:
         """Only the registry itself gets credentials, and only its challenges are answered."""
         if origin_of(url) != origin_of(self._base):
             return self._transport.send(method, url, headers, body)
-        answer = self._transport.send(method, url, {**headers, **self._authorization.header}, body)
+        authorization = self._authorization(repository)
+        answer = self._transport.send(method, url, {**headers, **authorization.header}, body)
         if answer.status != 401 or origin_of(answer.url) != origin_of(self._base):
             return answer
         # Even to read: some registries admit that a repository is missing only to who may make it.
         scope = f"repository:{repository}:pull,push"
-        self._authorization.renew(answer.headers.get("WWW-Authenticate", ""), [scope])
-        return self._transport.send(method, url, {**headers, **self._authorization.header}, body)
+        authorization.renew(answer.headers.get("WWW-Authenticate", ""), [scope])
+        return self._transport.send(method, url, {**headers, **authorization.header}, body)
 
-    def _expect(self, answer: Answer, action: str, *statuses: int) -> Answer:
+    def _expect(self, answer: Answer, repository: str, action: str, *statuses: int) -> Answer:
         if answer.status in statuses:
             return answer
         if answer.status in (401, 403):
-            raise self._authorization.refusal(action, answer)
+            raise self._authorization(repository).refusal(action, answer)
         hint = {
             404: "some registries need the repository or its project to be made first",
             405: "the registry may be read-only, or a mirror",
@@ -199,39 +235,17 @@ class Registry:
         raise PublishError(f"{self.host} failed to {action}: {answer.reason()}", hint)
 
 
-def _config_path() -> Path:
-    return Path(os.environ.get("DOCKER_CONFIG") or os.path.expanduser("~/.docker")) / "config.json"
+def is_docker_hub(host: str) -> bool:
+    return resolve_index_name(host) in (INDEX_NAME, _DOCKER_HUB)
 
 
-def login_for(host: str) -> Login | None:
-    # Docker's library would pass over a damaged file in silence, and read files beside the chosen one.
-    path = _config_path()
-    try:
-        config = json.loads(path.read_bytes())
-        config["auths"] = {key: _parsed(key, entry) for key, entry in (config.get("auths") or {}).items()}
-        config["credHelpers"] = config.get("credHelpers") or {}
-    except FileNotFoundError:
-        return None
-    except OSError as error:
-        raise PublishError(f"cannot read {path}: {error.strerror}", "check DOCKER_CONFIG") from None
-    except (ValueError, TypeError, AttributeError, DockerException):
-        raise PublishError(f"{path} is not a valid Docker configuration", "mend it, or remove it") from None
-    try:
-        with warnings.catch_warnings(action="ignore"):
-            found = AuthConfig(config).resolve_authconfig(host) or {}
-    except (ValueError, TypeError, KeyError, AttributeError, DockerException) as error:
-        reason = error.__cause__ if isinstance(error, DockerException) else "its answer is malformed"
-        raise PublishError(
-            f"the credential helper for {host} failed: {reason}",
-            f"check credHelpers and credsStore in {path}",
-        ) from None
-    fields = {key.lower(): str(value) for key, value in found.items() if value}
-    if "identitytoken" in fields:
-        return Login("", fields["identitytoken"], is_token=True)
-    return Login(fields.get("username", ""), fields["password"]) if "password" in fields else None
+def _referrers_tag(digest: str) -> str:
+    return digest.replace(":", "-")
 
 
-def _parsed(key: str, entry: dict[str, str]) -> object:
-    """Kubernetes and CI systems also write a plain `username` and `password`."""
-    given = {name: value for name, value in entry.items() if value}
-    return AuthConfig.parse_auth({key: given}, raise_on_error=True)[key] or given
+def _listed_in(index: bytes, name: str) -> list[dict[str, Any]]:
+    with contextlib.suppress(ValueError, LookupError, TypeError, AttributeError, RecursionError):
+        entries = list(json.loads(index)["manifests"] or ())
+        if all(isinstance(entry.get("annotations") or {}, dict) for entry in entries):
+            return entries
+    raise PublishError(f"{name} is not a list of what is attached to an image", "remove it from the registry")

@@ -4,7 +4,7 @@ import contextlib
 import json
 import re
 from collections.abc import Iterator, Sequence
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 from imaginator.errors import UsageError
 from imaginator.export.oci import documents
@@ -17,9 +17,12 @@ from imaginator.manifest.model import PublishTarget
 from imaginator.manifest.variables import expand, name_variables, names_in
 from imaginator.progress import Notice
 from imaginator.publish.oci.blobs import Blobs, Places
-from imaginator.publish.oci.registry import Registry
+from imaginator.publish.oci.registry import Registry, is_docker_hub
 from imaginator.publish.request import PublishError, PublishRequest, Release, ReleaseStatus
 from imaginator.quoting import printable, quoted
+
+if TYPE_CHECKING:
+    from imaginator.publish.oci.attestations import Attester
 
 _DEFAULT_REPOSITORY = "$IMAGE_STREAM"
 _DEFAULT_TAGS = ("$TIME", "latest")
@@ -46,28 +49,39 @@ def publish(request: PublishRequest) -> Iterator[Release]:
         progress=request.progress,
     )
     with contextlib.closing(registry):
+        attester = None
+        if "SigningKey" in options:
+            from imaginator.publish.oci.attestations import Attester
+
+            attester = Attester(registry, request)
         registry.connect()
         places = Places(request.cache_directory)
         for naming in namings:
-            yield _release(
-                naming, registry, Blobs(registry, naming.repository.path, places, request), request
-            )
+            blobs = Blobs(registry, naming.repository.path, places, request)
+            yield _release(naming, registry, blobs, attester, request)
 
 
-def _release(naming: Naming, registry: Registry, blobs: Blobs, request: PublishRequest) -> Release:
+def _release(
+    naming: Naming, registry: Registry, blobs: Blobs, attester: "Attester | None", request: PublishRequest
+) -> Release:
     repository, identity = naming.repository.path, documents.identity_of(naming.images)
     held = _tags_to_set(naming, registry, request)
     # What is there stays, even if this machine would compress the same images to other bytes.
-    top = next(
+    there = next(
         (each for each in held.values() if _annotation(each, documents.IDENTITY_ANNOTATION) == identity), None
     )
-    if top is None:
-        described = documents.describe(naming.images, blobs.put_layer)
-        top = described.top
-        for platform in described.platforms:
-            blobs.put_config(platform.config)
-            if platform.manifest is not top and not request.dry_run:
-                registry.put_manifest(repository, platform.manifest.digest, platform.manifest)
+    top = there or _upload(naming, registry, blobs, request, is_subject=attester is not None)
+    attached = []
+    if attester and (attached := attester.missing(naming.images, repository, top)):
+        # Whoever may push can copy our annotations, so they are no ground for a signature.
+        if there and there.digest != documents.describe(naming.images, blobs.put_layer).top.digest:
+            raise PublishError(
+                f"{naming.repository}@{there.digest} is not signed, since this machine makes other bytes",
+                "another zlib does that: sign on the machine that published it, or build a new image",
+            )
+        for attestation in attached:
+            attester.attach(attestation, naming.repository, top, blobs)
+    if attached or not there:
         # Uploads take a while, and a registry cannot be asked to write a tag only if it is unchanged.
         held = _tags_to_set(naming._replace(tags=list(held)), registry, request)
     stale = [
@@ -78,10 +92,31 @@ def _release(naming: Naming, registry: Registry, blobs: Blobs, request: PublishR
     return Release(
         images=tuple(image.record.name for image in naming.images),
         names=tuple(str(naming.repository._replace(tag=tag)) for tag in held),
-        status=ReleaseStatus.PUBLISHED if stale else ReleaseStatus.UNCHANGED,
+        status=ReleaseStatus.PUBLISHED if stale or attached else ReleaseStatus.UNCHANGED,
         digest=top.digest,
         uploaded=blobs.uploaded,
+        details={"attached": [each.name for each in attached]} if attester else {},
     )
+
+
+def _upload(
+    naming: Naming, registry: Registry, blobs: Blobs, request: PublishRequest, *, is_subject: bool
+) -> documents.OciDocument:
+    """All but the tags. Returns what they are to name."""
+    repository, described = naming.repository.path, documents.describe(naming.images, blobs.put_layer)
+    top, is_doubted = described.top, repository in registry.doubted
+    for platform in described.platforms:
+        blobs.put_document(platform.config)
+        if platform.manifest is not top and not request.dry_run:
+            registry.put_manifest(repository, platform.manifest.digest, platform.manifest)
+    if (is_subject or is_doubted) and not request.dry_run:
+        registry.put_manifest(repository, top.digest, top)
+    if is_doubted and request.dry_run:
+        doubt = "either a tag does not exist yet, or the login may not read it"
+        request.progress(Notice(f"warning: {naming.repository} answers HTTP 403: {doubt}"))
+    elif is_doubted:
+        registry.check_reading(repository, top)
+    return top
 
 
 def _tags_to_set(
@@ -101,8 +136,8 @@ def _tags_to_set(
                 hint="a tag with a time never changes: build a new image, or publish under another name",
             )
         stream = other.rpartition("/")[0]
-        is_twin = stream != record.stream and repository_for(stream) == repository_for(record.stream)
-        if is_twin and not is_forced:
+        spellings = {_spelt_for(registry.host, each) for each in (stream, record.stream)}
+        if stream != record.stream and len(spellings) == 1 and not is_forced:
             raise PublishError(
                 f"{name} belongs to {stream}, which a registry cannot tell from {record.stream}",
                 hint="rename a stream, or publish one of them to another repository",
@@ -182,7 +217,19 @@ def _repository_of(record: Record, target: PublishTarget) -> registry_names.Regi
     own = _expanded(target.options.get("Repository", _DEFAULT_REPOSITORY), record)
     if not (path := registry_names.repository_for(f"{base.path}/{own}")):
         raise UsageError(f"the repository of {record.name} has no name", hint="check the target's Repository")
+    if is_docker_hub(base.host):
+        namespace, _, rest = path.partition("/")
+        if not rest or (target.is_direct and "/" in rest):
+            raise UsageError(
+                f"Docker Hub takes only NAMESPACE/NAME, and not {quoted(path)}",
+                hint="write your user or organisation after the registry, and then one name",
+            )
+        path = f"{namespace}/{_spelt_for(base.host, rest)}"
     return registry_names.RegistryAddress(base.host, path)
+
+
+def _spelt_for(host: str, name: str) -> str:
+    return repository_for(name).replace("/", "-") if is_docker_hub(host) else repository_for(name)
 
 
 def _is_fixed(tag: str) -> bool:

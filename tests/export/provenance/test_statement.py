@@ -19,6 +19,7 @@ from imaginator.export.provenance.verification import verify
 from imaginator.export.request import NO_OPTIONS, ExportOptions, ExportRequest
 from imaginator.image.record import Donor, Downloaded, Origin
 from tests.chains import image_of
+from tests.cosign import DIGEST_FLAGS, cosign
 from tests.export.sbom.systems import DEBIAN_URLS, debian
 from tests.store import children
 from tests.trees import tree_of
@@ -217,3 +218,29 @@ def test_only_a_regular_file_is_signed(tmp_path, keys):
         with pytest.raises((UsageError, ExportError), match=says):
             sign(destination, keys(), format=format)
     assert sorted(os.listdir(tmp_path)) == ["app.tar.intoto.jsonl", "pipe.tar"]
+
+
+@pytest.mark.extended
+@pytest.mark.parametrize("kind", ["ed25519", "ecdsa", "p384", "rsa"])
+def test_cosign_verifies_a_file_by_the_manuals_command(tmp_path, keys, kind):
+    file = sign(tmp_path / "app.tar", keys(kind))
+    command = ["verify-blob-attestation", "--key", keys(kind)[1], "--insecure-ignore-tlog"]
+    command += [
+        "--type",
+        "slsaprovenance1",
+        "--signature",
+        envelope_beside(file),
+        *DIGEST_FLAGS.get(kind, []),
+    ]
+    cosign(*command, file)
+    file.write_bytes(b"other")
+    cosign(*command, file, status=1)
+
+
+@pytest.mark.parametrize("kept", [0, 1])
+def test_either_signature_of_an_rsa_key_is_enough(tmp_path, keys, kept):
+    """Earlier releases made only the first, and cosign makes only the second."""
+    path = envelope_beside(file := sign(tmp_path / "app.tar", keys("rsa")))
+    envelope = json.loads(path.read_bytes())
+    path.write_text(json.dumps(envelope | {"signatures": [envelope["signatures"][kept]]}))
+    assert ("format", "tar") in verified(file, keys("rsa")).facts

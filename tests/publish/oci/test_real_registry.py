@@ -4,6 +4,7 @@ import base64
 import json
 import random
 import re
+import shlex
 import ssl
 import subprocess
 import time
@@ -11,7 +12,9 @@ import time
 import pytest
 
 from imaginator.publish.request import PublishError, ReleaseStatus
+from imaginator.store.store import Store
 from tests.chains import as_go_reads, image_of, unpacked_by_umoci
+from tests.ordinary_user import as_ordinary_user
 from tests.services.registries import LOGIN, PASSWORD, USER, answering, running_registry
 from tests.trees import listing, random_tree, tree_of
 
@@ -123,3 +126,26 @@ def test_tokens_allow_a_sibling_to_share_its_parents_layer(publish, tmp_path, ke
 
     assert second.status is ReleaseStatus.PUBLISHED
     assert second.uploaded < 50_000 < first.uploaded
+
+
+@pytest.mark.parametrize("user", ["root", "ordinary"])
+def test_skopeo_login_is_seen_without_a_runtime_folder(site, tmp_path, monkeypatch, user):
+    """skopeo then writes below /run, so that is a folder of the test's own."""
+    monkeypatch.delenv("XDG_RUNTIME_DIR")
+    for variable in ("DOCKER_CONFIG", "XDG_CONFIG_HOME"):
+        monkeypatch.setenv(variable, str(site.path / "none"))
+    site.built({"files/page": "one"})
+    site.store.close()
+    with running_registry(tmp_path / "registry", password=True) as host:
+        site.write({"bootstrap/pulled.yaml": {"PackagerType": "none", "BootstrapImage": f"{host}/app"}})
+        commands = [
+            ["skopeo", "login", "--tls-verify=false", f"--username={USER}", f"--password={PASSWORD}", host],
+            site.command("publish", "app", "--to", f"docker://{host}/app"),
+            site.command("build", "bootstrap/pulled"),
+        ]
+        script = ["sh", "-c", " && ".join(map(shlex.join, commands))]
+        own_run = 'mount -t tmpfs none /run && mkdir -m 1777 /run/containers && exec "$@"'
+        as_user = script if user == "root" else as_ordinary_user(site.path, script)
+        subprocess.run(["unshare", "--mount", "sh", "-c", own_run, "sh", *as_user], check=True)
+    with Store(site.store.path) as store:
+        assert store.tree(store.find("bootstrap/pulled")).read(b"/page") == b"one"

@@ -6,7 +6,7 @@ import pytest
 
 from imaginator.deadline import Deadline
 from imaginator.publish.oci import transport
-from imaginator.publish.oci.registry import Login, login_for
+from imaginator.publish.oci.logins import Login, login_for
 from imaginator.publish.request import PublishError, ReleaseStatus
 from tests.chains import image_of
 from tests.services.registries import LOGIN, PASSWORD, USER, answering
@@ -57,7 +57,7 @@ def helpers(tmp_path, monkeypatch):
 def test_logins_come_from_dockers_configuration(docker_config, config, login):
     docker_config(config)
 
-    assert login_for("host") == login
+    assert (login_for("host", "app") or [None])[-1] == login
 
 
 @pytest.mark.usefixtures("helpers")
@@ -75,7 +75,7 @@ def test_a_broken_configuration_is_explained_without_its_secrets(docker_config, 
     docker_config(config)
 
     with pytest.raises(PublishError, match=message) as caught:
-        login_for("host")
+        login_for("host", "app")
 
     assert "secret" not in caught.value.message
 
@@ -224,3 +224,49 @@ def test_what_counts_as_loopback():
     hosts = ["localhost:5000", "127.8.0.1", "[::1]:80", "localhost.example", "127.0.0.1.example", "10.0.0.1"]
 
     assert [host for host in hosts if transport.is_loopback(f"//{host}")] == hosts[:3]
+
+
+def test_skopeos_logins_count_for_their_own_part_of_a_registry(tmp_path, docker_config, monkeypatch):
+    def write(path, *keys):
+        path.parent.mkdir(exist_ok=True)
+        path.write_text(json.dumps({"auths": {key: {"username": key, "password": "p"} for key in keys}}))
+
+    def users():
+        found = (login_for("host", repository) for repository in ("team/app", "team/web", "teams/app"))
+        return [each and each[1].user for each in found]
+
+    write(tmp_path / "containers/auth.json", "host/team", "host/team/web", "other")
+    assert users() == ["host/team", "host/team/web", None]
+    write(tmp_path / "named.json", "host/teams")
+    monkeypatch.setenv("REGISTRY_AUTH_FILE", str(tmp_path / "named.json"))
+    assert users() == ["host/team", "host/team/web", "host/teams"]
+    write(tmp_path / "config.json", "host")
+    assert users() == ["host"] * 3
+
+
+def forbid_what_is_missing(registry):
+    """As Artifactory does for a virtual repository."""
+
+    def intercept(request):
+        is_missing = request.method in ("GET", "HEAD") and registry.answer(request)[0] == 404
+        return (403, {}, b"") if is_missing else None
+
+    registry.intercept = intercept
+
+
+def test_a_403_for_what_does_not_exist_yet_ends_nothing(publish, registry, events, keys):
+    forbid_what_is_missing(registry)
+    assert publish(IMAGE, dry_run=True)[0].status is ReleaseStatus.PUBLISHED
+    assert "answers HTTP 403" in events[-1].message
+    publish(IMAGE)
+    assert list(registry.tags("team/app").values()) == [IMAGE.record.name] * 2
+    statuses = [publish(IMAGE, SigningKey=str(keys()[0]))[0].status for _ in range(2)]
+    assert statuses == [ReleaseStatus.PUBLISHED, ReleaseStatus.UNCHANGED]
+
+
+def test_a_login_that_may_only_write_overwrites_no_tag(publish, registry):
+    publish(newer := image_of(tree_of({"/page": b"two"}), second=1))
+    registry.intercept = lambda request: (403, {}, b"") if request.method in ("GET", "HEAD") else None
+    with pytest.raises(PublishError, match="refuses to read team/app"):
+        publish(IMAGE)
+    assert set(registry.tags("team/app").values()) == {newer.record.name}

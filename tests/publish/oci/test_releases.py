@@ -1,12 +1,19 @@
 import json
 import random
+import re
+from urllib.parse import urlsplit
 
 import pytest
+from docker.auth import INDEX_NAME
 
+from imaginator.deadline import Deadline
 from imaginator.errors import UsageError
 from imaginator.image.record import Origin
 from imaginator.progress import Advanced
-from imaginator.publish.request import PublishError, ReleaseStatus
+from imaginator.publish import layouts
+from imaginator.publish.oci.transport import RegistryTransport
+from imaginator.publish.request import PublishError, PublishRequest, ReleaseStatus
+from imaginator.publish.targets import find_target
 from tests.chains import image_of
 from tests.services.registries import digest_of
 from tests.trees import counted, tree_of
@@ -182,4 +189,38 @@ def test_bad_names_are_refused_before_any_request(publish, registry, others, opt
     with pytest.raises(UsageError, match=message):
         publish(app(b""), *others, **options)
 
+    assert registry.requests == []
+
+
+@pytest.fixture
+def docker_hub(registry, monkeypatch):
+    """The test's own registry answers in its place, and no request leaves this machine."""
+    send = RegistryTransport._send_once
+
+    def diverted(transport, method, url, *others):
+        path = urlsplit(url)._replace(scheme="http", netloc=registry.host).geturl()
+        transport._plain_http = True
+        return send(transport, method, path, *others)._replace(url=url)
+
+    def two_parts_only(request):
+        is_deep = re.match("/v2/([^/]+/){3,}(blobs|manifests)/", request.path)
+        return (401, {}, b"") if is_deep else None
+
+    monkeypatch.setattr(RegistryTransport, "_send_once", diverted)
+    registry.intercept = two_parts_only
+    return INDEX_NAME
+
+
+def test_docker_hub_gets_a_namespace_and_one_name(publish, registry, docker_hub):
+    [release] = publish(image_of(tree_of({}), "app/web"), Url=f"{docker_hub}/team")
+    assert (release.names[-1], len(registry.tags("team/app-web"))) == (f"{docker_hub}/team/app-web:latest", 2)
+    with pytest.raises(PublishError, match="belongs to app/web"):
+        publish(image_of(tree_of({}), "app-web", second=1), Url=f"{docker_hub}/team")
+
+
+@pytest.mark.parametrize("path", ["web", "team/app/web"])
+def test_another_address_on_docker_hub_is_refused(registry, docker_hub, tmp_path, path):
+    target = find_target(f"docker://{docker_hub}/{path}", dict)
+    with pytest.raises(UsageError, match="takes only NAMESPACE/NAME"):
+        list(layouts.publish(PublishRequest([image_of(tree_of({}))], target, tmp_path, Deadline())))
     assert registry.requests == []

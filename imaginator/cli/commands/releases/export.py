@@ -6,8 +6,9 @@ import click
 
 from imaginator import api
 from imaginator.cli.invocation import Invocation
-from imaginator.cli.keys import PASSPHRASE, passphrase_of
+from imaginator.cli.keys import passphrase_of
 from imaginator.cli.parameters import Name
+from imaginator.directories import PASSPHRASE
 from imaginator.errors import Problem, UsageError
 from imaginator.export import formats
 from imaginator.units import parse_size

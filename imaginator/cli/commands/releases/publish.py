@@ -1,14 +1,17 @@
 import datetime
 import functools
 from collections.abc import Iterable, Sequence
+from pathlib import Path
 from typing import Any
 
 import click
 
 from imaginator.cli.invocation import Invocation
+from imaginator.cli.keys import passphrase_of
 from imaginator.cli.parameters import class_option, dry_run_option, json_option, region_option, text_option
 from imaginator.cli.releases import carry_out, publish_request
 from imaginator.cli.views.releases import describe_release
+from imaginator.directories import PASSPHRASE
 from imaginator.progress import Notice
 from imaginator.publish.request import PublishFailure, PublishRequest, Release
 from imaginator.publish.standing import publish_from, publishable
@@ -45,11 +48,24 @@ def _date(context: click.Context, parameter: click.Parameter, text: str | None) 
 @class_option
 @region_option
 @click.option("--plain-http", is_flag=True, help="oci: talk to the registry without TLS.")
+@click.option(
+    "--sign",
+    "key",
+    type=Path,
+    metavar="KEY",
+    help=f"oci: attach a signature, provenance and SBOMs, with this PEM key. Passphrase: ${PASSPHRASE}.",
+)
 @dry_run_option
 @json_option
 @click.pass_obj
 def publish(
-    invocation: Invocation, /, names: Sequence[str], plain_http: bool, as_json: bool, **options: Any
+    invocation: Invocation,
+    /,
+    names: Sequence[str],
+    plain_http: bool,
+    key: Path | None,
+    as_json: bool,
+    **options: Any,
 ) -> None:
     """Publish images to a target, under the names of its layout. A stream's name means its newest.
 
@@ -62,12 +78,11 @@ def publish(
       imaginator publish app/web --to docker://registry.example/team/web
     """
     request = publish_request(invocation, **options)
-    if plain_http and request.target.layout != "oci":
-        raise click.UsageError("--plain-http is only for container registries")
-    if plain_http:
-        request = request._replace(
-            target=request.target._replace(options={**request.target.options, "PlainHttp": True})
-        )
+    given = {"PlainHttp": plain_http, "SigningKey": key and str(key.absolute())}
+    if any(given.values()) and request.target.layout != "oci":
+        raise click.UsageError(f"{'--sign' if key else '--plain-http'} is only for container registries")
+    options = {**request.target.options, **{name: value for name, value in given.items() if value}}
+    request = request._replace(target=request.target._replace(options=options), passphrase=passphrase_of)
 
     def with_warnings(request: PublishRequest) -> Iterable[Release | PublishFailure]:
         for image in request.images if request.target.layout == "oci" else ():

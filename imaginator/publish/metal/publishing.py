@@ -23,7 +23,7 @@ from imaginator.programs import run_program
 from imaginator.progress import Notice
 from imaginator.publish.artifacts import exported, scratch_folder
 from imaginator.publish.facts import Facts
-from imaginator.publish.metal import naming
+from imaginator.publish.metal import hammer, naming
 from imaginator.publish.metal.naming import FILES, IMAGE, ReleaseFolder
 from imaginator.publish.request import PublishError, PublishRequest, Release, ReleaseStatus
 from imaginator.publish.storage.notes import reading_note, write_note
@@ -153,6 +153,8 @@ class Publication:
     def _upload(self, place: ReleaseFolder) -> Release:
         record, request = self._image.record, self._request
         packages = _package_list(self._image, request).decode(errors="surrogateescape")
+        for warning in hammer.warnings_for(self._image):
+            request.progress(Notice(f"warning: {warning}"))
         if request.dry_run:
             return self._release(place, ReleaseStatus.PUBLISHED, None)
         with exported(request, self._image, "tar.lz4") as tarball:

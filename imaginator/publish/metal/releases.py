@@ -6,6 +6,7 @@ from imaginator.errors import UsageError
 from imaginator.export.request import ExportedImage
 from imaginator.progress import Notice
 from imaginator.publish.facts import Facts
+from imaginator.publish.metal.metal_api import MetalApi, needed
 from imaginator.publish.metal.naming import FILES, IMAGE, Id, ReleaseFolder, major_minor, parse_id, slug
 from imaginator.publish.metal.publishing import Publication, TargetContents
 from imaginator.publish.metal.retention import expired, read_in_use, usage_key
@@ -65,14 +66,20 @@ def prune(request: PublishRequest) -> Iterator[Retirement | PublishFailure]:
     storage, period = open_storage(request), request.choices.usage_period
     if period is None:
         period = parse_duration(request.target.options.get("UsagePeriod", _DEFAULT_USAGE_PERIOD))
+    api = MetalApi(request) if "MetalApi" in request.target.options else None
     in_use, contents = _in_use(request), TargetContents(storage)
     _warn_of_unknown(in_use, contents, request)
     only = None if request.choices.branch is None else _branch_folder(request.choices.branch, request)
     places = [place for place in sorted(contents.receipts) if only in (None, place.branch)]
     complete = filter(contents.is_complete, contents.files)
+    if api:
+        try:
+            in_use |= needed(api.images())
+        except PublishError as error:
+            raise PublishError(f"nothing is removed: {error.message}", error.hint) from error
     for place in expired(places, complete, in_use, request.now().date(), period):
         try:
-            yield from _retire(place, contents, storage, request, period)
+            yield from _retire(place, contents, storage, api, request, period)
         except PublishError as error:
             yield PublishFailure.of(str(place.id), error)
     if not request.dry_run:
@@ -83,17 +90,27 @@ def _retire(
     place: ReleaseFolder,
     contents: TargetContents,
     storage: ReleaseStorage,
+    api: MetalApi | None,
     request: PublishRequest,
     period: float,
 ) -> Iterator[Retirement]:
     receipts = contents.receipts[place].values()
     if receipt := contents.receipt_of(place):
         reason = f"older than {format_duration(period)}, and not in use"
-        details = {
+        details: dict[str, object] = {
             "branch": place.branch or None,
             "image": receipt.image,
             "digest": f"sha256:{receipt.sha256}",
         }
+        if api:
+            # A machine may have taken it meanwhile, and some versions of the API delete it all the same.
+            images = api.images()
+            if usage_key(place.id) in map(usage_key, needed(images)):
+                return
+            entries = api.entries_of(place, images)
+            details["metal_api"] = [entry.id for entry in entries]
+            for entry in () if request.dry_run else entries:
+                api.delete(entry)  # Before the files, so that it never offers what is gone.
         retirement = Retirement(str(place.id), Action.REMOVED, reason, _locations(storage, place), details)
         record_removals(storage, request, [retirement])
         if not request.dry_run:
@@ -110,7 +127,7 @@ def _in_use(request: PublishRequest) -> set[Id]:
     sources = [
         each for each in (request.target.options.get("InUse"), request.choices.in_use) if each is not None
     ]
-    if not sources:
+    if not sources and "MetalApi" not in request.target.options:
         request.progress(Notice("warning: there is no in-use list, so no release counts as in use"))
     return {each for source in sources for each in read_in_use(source, request.root)}
 

@@ -44,13 +44,14 @@ def s3_server(monkeypatch, tmp_path):
     """Has a bucket `images`, notes the `requests`, and counts the bytes `received` in their bodies.
 
     `fault(method, path)` may give an error's status and code, "lost answer" or "cut short".
+    `if_match` may change that header before moto sees it.
     """
     import boto3
     from moto.s3.models import s3_backends
     from werkzeug.serving import make_server
 
     state, moto = (
-        types.SimpleNamespace(requests=[], received=0, fault=lambda *_: None),
+        types.SimpleNamespace(requests=[], received=0, fault=lambda *_: None, if_match=lambda tag: tag),
         moto_application("s3"),
     )
     one_at_a_time = threading.Lock()  # S3 checks a condition and writes in one step, and moto does not.
@@ -61,6 +62,8 @@ def s3_server(monkeypatch, tmp_path):
             (method, path, environment["QUERY_STRING"], environment.get("HTTP_IF_NONE_MATCH"))
         )
         fault = state.fault(method, path)
+        if tag := environment.get("HTTP_IF_MATCH"):
+            environment["HTTP_IF_MATCH"] = state.if_match(tag)
         with one_at_a_time:
             state.received += int(environment.get("CONTENT_LENGTH") or 0)
             if fault is None:

@@ -15,13 +15,21 @@ class FileUpload(NamedTuple):
     """Takes the bytes that have gone since its last call."""
 
 
+class Original(NamedTuple):
+    """A public file in a storage of the same kind."""
+
+    location: str
+    size: int
+    sha256: str
+
+
 class StorageBackend(Protocol):
     """Threads may share one. Failures are `RemoteError`s, and a missing file is `FileNotFoundError`."""
 
     url: str
 
     def prepare(self) -> None:
-        """Makes the top folder or the bucket, if it is missing."""
+        """Makes the top folder or the bucket, or finishes making it."""
 
     def exists(self) -> bool: ...
 
@@ -36,6 +44,9 @@ class StorageBackend(Protocol):
 
     def put(self, name: str, upload: FileUpload, *, replace: bool) -> None:
         """Atomic. Without `replace`, all writers but the first get `FileExistsError`."""
+
+    def copy(self, name: str, original: Original) -> None:
+        """Atomic, and public. The bytes do not pass through this machine if that can be helped."""
 
     def swap(self, name: str, change: Callable[[bytes | None], FileUpload | None]) -> bool:
         """False, with nothing written, if another writer came between the reading and the writing."""

@@ -11,9 +11,9 @@ from pathlib import Path
 
 from imaginator.filesystem.atomic_file import AtomicFile, sync_folder
 from imaginator.image.objects import CHUNK_SIZE
-from imaginator.publish.storage.backend import FileUpload
+from imaginator.publish.storage.backend import FileUpload, Original
 from imaginator.store.remotes.backends.backend import Listed, TransientRemoteError
-from imaginator.store.remotes.backends.directory import UNFINISHED, Directory
+from imaginator.store.remotes.backends.directory import UNFINISHED, Directory, path_of
 
 _LOCK = ".imaginator/lock"
 _DEEPEST = 32
@@ -57,6 +57,18 @@ class Folder(Directory):
                 raise TransientRemoteError(
                     f"the folder of {self._path(name)} was removed while in use"
                 ) from None
+
+    def copy(self, name: str, original: Original) -> None:
+        source = path_of(original.location)
+        with self._trying_to("write to"), contextlib.suppress(FileExistsError):
+            self._make_folder(self._path(name).parent)
+            try:
+                os.link(source, self._path(name), follow_symlinks=False)
+                sync_folder(self._path(name).parent)
+            except OSError:  # Such as another user's file, or one on another file system.
+                with open(source, "rb") as file:
+                    upload = FileUpload(file, original.size, original.sha256, True, lambda _: None)
+                    self.put(name, upload, replace=False)
 
     def swap(self, name: str, change: Callable[[bytes | None], FileUpload | None]) -> bool:
         # `change` runs outside the lock, so it may take its time, or update another file.

@@ -19,7 +19,7 @@ from imaginator.manifest.publish_layouts import check_storage_url
 from imaginator.progress import Meter
 from imaginator.publish.artifacts import Artifact, artifact_at
 from imaginator.publish.request import PublishError, PublishRequest
-from imaginator.publish.storage.backend import FileUpload, StorageBackend
+from imaginator.publish.storage.backend import FileUpload, Original, StorageBackend
 from imaginator.publish.storage.directory import Folder
 from imaginator.store.remotes.backends.backend import Listed, RemoteError
 from imaginator.store.remotes.backends.directory import path_of
@@ -125,6 +125,11 @@ class ReleaseStorage:
                 self._put(name, content, public, replace=False)
                 return Creation.NEW
         return Creation.SAME if self.sha256(name) == _sha256(content) else Creation.TAKEN
+
+    def copy(self, name: str, source: "ReleaseStorage", source_name: str, sha256: str) -> None:
+        """Of a public file whose name never changes its bytes. In a directory the copy is a hard link."""
+        original = Original(source.location(source_name), source._size_of_existing(source_name), sha256)
+        self._change(lambda: self._storage.copy(_checked(name), original))
 
     def update(
         self, name: str, change: Callable[[bytes | None], bytes | None], *, public: bool = True

@@ -1,3 +1,4 @@
+import errno
 import hashlib
 import os
 import random
@@ -208,3 +209,77 @@ def test_missing_keys_get_a_plain_message(s3, publish_request, monkeypatch):
     monkeypatch.delenv("AWS_SECRET_ACCESS_KEY")
     with pytest.raises(PublishError, match="Unable to locate credentials\n  hint: check the keys"):
         open_storage(publish_request, S3).list()
+
+
+@pytest.mark.extended
+def test_no_update_is_lost_where_a_quoted_etag_matches_nothing(s3, publish_request):
+    s3.if_match = lambda tag: '"other"' if '"' in tag else f'"{tag}"'  # As some Ceph and Spaces servers do.
+    test_no_update_is_lost(open_storage(publish_request, S3))
+
+
+@pytest.mark.extended
+def test_a_server_that_matches_no_etag_is_blamed_itself(s3, publish_request):
+    storage, s3.if_match = open_storage(publish_request, S3), lambda tag: '"other"'
+    storage.write("index", b"old")
+    with pytest.raises(PublishError, match=r"(?s)nobody has changed it.*must honour If-Match"):
+        storage.update("index", lambda old: b"new")
+    assert storage.get("index") == b"old"
+
+
+def block_lifts(s3):
+    return sum(method == "DELETE" and "publicAccessBlock" in query for method, _, query, _ in s3.requests)
+
+
+@pytest.mark.extended
+@pytest.mark.parametrize(
+    ("request_line", "fault"),
+    [
+        (("PUT", "/new"), "lost answer"),
+        (("PUT", "/new/.imaginator/still-blocked"), (503, "SlowDown")),
+        (("DELETE", "/new"), (503, "SlowDown")),
+    ],
+)
+def test_a_new_buckets_block_is_lifted_after_a_passing_fault(s3, publish_request, request_line, fault):
+    publish_request.target.options["PublicAcl"], faults = True, [fault]
+    s3.fault = lambda *line: faults.pop() if faults and line == request_line else None
+    open_storage(publish_request, "s3://new").prepare()
+    assert (faults, block_lifts(s3)) == ([], 1 + (request_line[0] == "DELETE"))
+    assert s3.client.list_objects_v2(Bucket="new")["KeyCount"] == 0
+
+
+@pytest.mark.extended
+def test_the_next_run_lifts_the_block_of_our_own_bucket_and_of_no_other(s3, publish_request):
+    publish_request.target.options["PublicAcl"] = True
+    s3.fault = lambda *line: (503, "SlowDown") if line == ("DELETE", "/new") else None
+    with pytest.raises(PublishError, match="SlowDown"):
+        open_storage(publish_request, "s3://new").prepare()
+    s3.fault = lambda *_: None
+    for url, lifts in (("s3://new", 1), ("s3://new", 0), ("s3://images", 0)):
+        s3.requests.clear()
+        open_storage(publish_request, url).prepare()
+        assert block_lifts(s3) == lifts
+
+
+def test_a_copy_has_the_bytes_and_is_not_uploaded(storage, large, tmp_path):
+    storage.write("big", big := large(1))
+    storage.write("small", b"small")
+    for name in ("big", "small", "small"):
+        storage.copy(f"copies/{name}", storage, name, storage.sha256(name))
+    assert storage.download("copies/big", tmp_path / "back")[1:] == big[1:]
+    assert (storage.get("copies/small"), storage.sha256("copies/big")) == (b"small", big.sha256)
+    assert storage.sent == big.size + 5
+
+
+@pytest.mark.parametrize("code", [errno.EXDEV, errno.EPERM])
+def test_a_file_that_cannot_be_linked_is_copied(publish_request, monkeypatch, code):
+    storage, link = open_storage(publish_request, "target"), os.link
+    storage.write("a", b"a")
+
+    def refusing(source, *others, **options):
+        if str(source) == storage.location("a"):
+            raise OSError(code, os.strerror(code))
+        link(source, *others, **options)
+
+    monkeypatch.setattr(os, "link", refusing)
+    storage.copy("b/a", storage, "a", storage.sha256("a"))
+    assert (storage.get("b/a"), os.stat(storage.location("a")).st_nlink) == (b"a", 1)

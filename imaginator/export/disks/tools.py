@@ -15,6 +15,7 @@ from imaginator.programs import run_program
 PACKAGES = {
     "debugfs": "e2fsprogs",
     "e2fsck": "e2fsprogs",
+    "grub-mkimage": "grub-common",
     "mcopy": "mtools",
     "mke2fs": "e2fsprogs",
     "mkfs.vfat": "dosfstools",
@@ -22,7 +23,7 @@ PACKAGES = {
     "qemu-img": "qemu-utils",
     "sfdisk": "fdisk",
 }
-DISK_PROGRAMS = tuple(program for program in PACKAGES if program != "qemu-img")
+DISK_PROGRAMS = tuple(program for program in PACKAGES if program not in ("qemu-img", "grub-mkimage"))
 # An ordinary user's PATH lacks these.
 SYSTEM_DIRECTORIES = ("/usr/local/sbin", "/usr/sbin", "/sbin")
 _SHOWN_LINES = 10

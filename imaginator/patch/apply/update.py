@@ -4,6 +4,7 @@ import os
 
 from imaginator.image import paths
 from imaginator.image.browsing import lossless
+from imaginator.patch.apply import grub
 from imaginator.patch.apply.changes import apply_changes
 from imaginator.patch.apply.commands import CommandError
 from imaginator.patch.apply.health import checks_in, health_failures
@@ -200,7 +201,10 @@ class Update:
         kernel, running = self._plan.report.new_kernel, kernels.running_kernel(self._job.root)
         self._notice(f"update the boot loader for kernel {kernel}")
         try:
-            self._services.update_boot(self._plan.boot_command, kernel)
+            if self._job.settings.boot_command or self._plan.boot_command != kernels.GRUB_COMMAND:
+                self._services.update_boot(self._plan.boot_command, kernel)
+            else:
+                grub.update_menu(self._job, kernel, running)
         except CommandError as error:
             self._failures.append(message := f"cannot update the boot loader: {error.message}")
             self._unhealthy.append(message)

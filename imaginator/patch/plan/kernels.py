@@ -11,7 +11,17 @@ from imaginator.patch.root import PatchRoot
 from imaginator.patch.settings import BOOT_PROGRAM, Command, PatchSettings
 
 _KERNEL = re.compile(rb"/boot/vmlinuz-[^/]+|/usr/lib/modules/[^/]+/vmlinuz")
-_INITRD = re.compile(rb"/boot/init(?:rd|ramfs)[^/]*-[^/]+|/etc/kernel/cmdline")
+_INITRD_OR_SETTING = re.compile(
+    rb"/boot/init(?:rd|ramfs)[^/]*-[^/]+|/etc/kernel/cmdline"
+    rb"|/etc/default/grub|/etc/(?:default/)?grub\.d/[^/]+|/boot/grub/grub\.cfg"
+)
+GRUB_COMMAND = ("/usr/sbin/grub-mkconfig",)
+GRUB_FOLDER, GRUB_SERVICE = "/boot/grub", "keep-new-kernel.service"
+GRUB_FILES = re.compile(
+    rb"/boot/grub2?/(?:grub\.cfg|grubenv|i386-pc|\w+-efi)|/etc/default/grub\.d/zz-disk\.cfg"
+    rb"|/etc/systemd/system/(?:multi-user\.target\.wants/)?" + re.escape(GRUB_SERVICE.encode())
+)
+"""What `export`, grub-install or a patch has put on a machine, and no image has."""
 # systemd-boot sets this EFI variable, and other loaders do not.
 _BOOT_COUNTING = Path("/sys/firmware/efi/efivars/LoaderInfo-4a67b082-0a4c-41cf-b6c7-440b29bb8c4f")
 
@@ -35,20 +45,22 @@ def changes_kernel(changes: Sequence[FileDifference]) -> bool:
 
 
 def changes_boot(changes: Sequence[FileDifference]) -> bool:
-    initrds = (it for it in changes if _INITRD.fullmatch(it.path) and it.aspects != ("mtime",))
+    initrds = (it for it in changes if _INITRD_OR_SETTING.fullmatch(it.path) and it.aspects != ("mtime",))
     return changes_kernel(changes) or any(initrds)
 
 
 def newest_kernel(tree: Tree) -> str:
-    from imaginator.export.disks.boot import kernel_versions
+    from imaginator.export.disks.boot import kernels_of
 
-    return os.fsdecode(next(reversed(kernel_versions(tree)), b""))
+    return next((kernel.version for kernel in reversed(kernels_of(tree))), "")
 
 
 def boot_command(root: PatchRoot, tree: Tree, settings: PatchSettings) -> Command:
     """Empty if the boot loader is none that a patch can update."""
     if settings.boot_command or not root.is_this_machine:
         return settings.boot_command
+    if _was_started_by_grub(root.path) and tree.find(os.fsencode(GRUB_COMMAND[0])):
+        return GRUB_COMMAND
     if not (tree.find(os.fsencode(BOOT_PROGRAM)) or BOOT_PROGRAM.exists()):
         return ()
     try:
@@ -56,3 +68,12 @@ def boot_command(root: PatchRoot, tree: Tree, settings: PatchSettings) -> Comman
     except OSError:
         return ()
     return (str(BOOT_PROGRAM),) if loader.startswith("systemd-boot") else ()
+
+
+def _was_started_by_grub(root: Path) -> bool:
+    """GRUB passes BOOT_IMAGE, as syslinux does too. Only an installed GRUB has its modules in /boot."""
+    try:
+        is_named = b"BOOT_IMAGE=" in (root / "proc/cmdline").read_bytes()
+    except OSError:
+        return False
+    return is_named and any((root / GRUB_FOLDER.lstrip("/")).glob("*/normal.mod"))

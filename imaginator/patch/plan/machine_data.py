@@ -11,6 +11,7 @@ from imaginator.image.filter import PathFilter
 from imaginator.image.record import Record
 from imaginator.image.tree import Tree
 from imaginator.patch.content.image_source import Directories
+from imaginator.patch.plan.kernels import GRUB_FILES
 from imaginator.patch.workspace import Workspace, is_image
 
 _DATA = re.compile(rb"/(?:srv|var|home|root|mnt|media|data|efi|boot/(?:grub2?|loader|efi|EFI))(?:/|\Z)")
@@ -61,6 +62,8 @@ class MachineData:
         """Of a path that the image lacks."""
         if self._kernels and self._kernels.match(path):
             return "a kernel to fall back on"
+        if GRUB_FILES.fullmatch(path) and not self.shipped(path):
+            return "the boot loader needs it"
         return (
             "the failed image's filter protects it"
             if self._protected and self._protected.covers(path)

@@ -6,10 +6,10 @@ import tempfile
 from collections.abc import Mapping
 from pathlib import Path
 from typing import NamedTuple, TypeVar
-from uuid import UUID
 
 from imaginator.errors import UsageError
-from imaginator.export.disks.boot import boot_files, kernel_paths
+from imaginator.export.disks.boot import kernel_paths, newest_kernel
+from imaginator.export.disks.disk import boot_of
 from imaginator.export.request import ExportedImage
 from imaginator.export.sbom import dpkg_database
 from imaginator.filesystem import rpm_database
@@ -130,9 +130,9 @@ def _free(name: _Name, sha256: str, contents: CatalogueContents) -> str:
 
 
 def _kernel_of(image: ExportedImage, series: names.Series) -> Kernel:
-    booted = boot_files(image, UUID(int=0))
-    places = {"kernel": "image/linux", "ramdisk": "image/initrd"}
-    files = {part: entry for part, place in places.items() if isinstance(entry := booted.get(place), Entry)}
+    boot_of(image)  # Refuses an image that cannot boot, in a dry run too.
+    booted = newest_kernel(image)
+    files = {"kernel": booted.file} | ({"ramdisk": booted.initrd} if booted.initrd else {})
     tree = image.tree
     # The same bytes may lie under several versions.
     versions = [version for version, path in kernel_paths(tree) if tree.find(path) == files["kernel"]]

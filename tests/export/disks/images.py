@@ -1,5 +1,7 @@
 """Trees with a stand-in for a kernel and a loader, and their disks."""
 
+from pathlib import Path
+
 from imaginator.deadline import Deadline
 from imaginator.export import formats
 from imaginator.export.request import ExportedImage, ExportOptions, ExportRequest
@@ -11,6 +13,12 @@ BOOT = {"/boot/vmlinuz-6.1.0-9": b"kernel", "/boot/initrd.img-6.1.0-9": b"initrd
 
 def bootable(items=None, base=None):
     return tree_of(BOOT | (items or {}), base)
+
+
+def real_grub(*platforms):
+    """This machine's modules, without the loaders that Debian has made of them."""
+    files = (path for platform in platforms for path in Path("/usr/lib/grub", platform).iterdir())
+    return {str(path): path.read_bytes() for path in files if path.is_file()}
 
 
 def record_of(tree, arch="amd64"):

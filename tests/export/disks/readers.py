@@ -27,7 +27,8 @@ class Disk:
     def __init__(self, path):
         self.path = path
         self.table = json.loads(output_of("sfdisk", "--json", path))["partitiontable"]
-        self.boot, self.root = self.table["partitions"]
+        named = {partition["name"]: partition for partition in self.table["partitions"]}
+        self.boot, self.root = named.get("ESP"), named["root"]
         self.root_device = f"{path}?offset={self.root['start'] * 512}"
 
     def boot_file(self, name):

@@ -1,18 +1,16 @@
 """Which kernel boots, and with which arguments."""
 
-from uuid import UUID
-
 import pytest
 
 from imaginator.errors import ExportError
-from imaginator.export.disks.boot import boot_files
+from imaginator.export.disks.disk import boot_of
 from imaginator.export.request import ExportedImage
 from tests.export.disks.images import LOADER, bootable, record_of
 from tests.trees import symlink, tree_of
 
 
 def chosen(tree, arch="amd64"):
-    files = boot_files(ExportedImage(record_of(tree, arch), tree), UUID(int=1))
+    files = boot_of(ExportedImage(record_of(tree, arch), tree)).esp
     return {path: f if isinstance(f, bytes) else b"".join(tree.stream(f)) for path, f in files.items()}
 
 
@@ -58,7 +56,7 @@ def test_the_images_arguments_come_last_and_on_one_line():
         {"/etc/kernel/cmdline": b"# why\r\nquiet\ta=1\r\n\nlinux /other\n", "/usr/lib/kernel/cmdline": b"x"}
     )
     options = chosen(tree)["loader/entries/image.conf"].splitlines()[-1]
-    assert options.startswith(b"options root=PARTUUID=00000000-0000-0000-0000-000000000001 ")
+    assert options.startswith(b"options root=PARTUUID=")
     assert options.endswith(b" console=ttyS0,115200 quiet a=1 linux /other")
 
 
@@ -67,7 +65,7 @@ def test_the_images_arguments_come_last_and_on_one_line():
     [
         (tree_of({LOADER: b"loader"}), "amd64", "(?s)has no kernel.*linux-image-cloud-amd64"),
         (tree_of({"/boot/vmlinuz-6": symlink(b"gone"), "/boot/vmlinuz-7": b""}), "amd64", "has no kernel"),
-        (bootable(), "arm64", "(?s)no boot loader.*systemd-bootaa64.efi.*add systemd-boot-efi"),
+        (bootable(), "arm64", "(?s)no boot loader.*add systemd-boot-efi.*grub-efi-arm64$"),
         (bootable(), "riscv64", "only for amd64 or arm64"),
         (bootable({"/boot/vmlinuz-7": b"\x1f\x8b\x08"}), "amd64", "is a gzip file"),
         (bootable({"/etc/kernel/cmdline": b"a\0b"}), "amd64", "/etc/kernel/cmdline are not all printable"),

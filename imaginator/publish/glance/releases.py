@@ -7,6 +7,7 @@ from collections.abc import Iterator
 from typing import Any
 
 from imaginator.errors import ExportError, UsageError
+from imaginator.export.disks.disk import boot_of
 from imaginator.export.request import ExportedImage
 from imaginator.manifest.names import host_arch
 from imaginator.progress import Notice
@@ -66,6 +67,7 @@ def resolve(request: PublishRequest, name: str) -> Iterator[FoundRelease]:
 
 
 def _release(image: ExportedImage, fields: Fields, cloud: Cloud, request: PublishRequest) -> Release:
+    fields = {**fields, "hw_firmware_type": "uefi" if boot_of(image).by_uefi else "bios"}
     with contextlib.ExitStack() as stack:
         disk = functools.cache(lambda: stack.enter_context(exported(request, image, fields["disk_format"])))
         upload = GlanceUpload(cloud, request, fields, disk)
@@ -105,7 +107,6 @@ def _fields_of(facts: Facts, request: PublishRequest) -> Fields:
         own("image"): record.name,
         own("stream"): record.stream,
         IDENTITY: facts.identity,
-        "hw_firmware_type": "uefi",  # The disk boots in no other way.
     }
     for key, value in facts.properties.items():
         misnamed = None if properties.parse_key(key) else "is not named <reversed domain>__<version>__<key>"

@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 
 from imaginator.deadline import Deadline
 from imaginator.errors import ImaginatorError
+from imaginator.export.disks.disk import firmware_of
 from imaginator.parallel import map_in_threads
 from imaginator.progress import Meter, Progress
 from imaginator.publish.request import PublishError
@@ -104,7 +105,7 @@ class Ami:
         snapshot = started["SnapshotId"]
         try:
             self._fill(snapshot, blocks.with_zeros() if started.get("KmsKeyArn") else blocks, progress)
-            return self._register(snapshot, blocks.volume_gibibytes)
+            return self._register(snapshot, blocks)
         except (ImaginatorError, OSError) as failure:
             # The answer to RegisterImage may have been lost, or another publisher may have been faster.
             found = self._abandon(snapshot)
@@ -153,8 +154,9 @@ class Ami:
         )
         self._wait_for("Snapshot", snapshot, "completed", _NO_SNAPSHOT)
 
-    def _register(self, snapshot: str, gibibytes: int) -> str:
-        volume = {"SnapshotId": snapshot, "VolumeSize": gibibytes, "VolumeType": "gp3"}
+    def _register(self, snapshot: str, blocks: Blocks) -> str:
+        bios, uefi = firmware_of(blocks.path)
+        volume = {"SnapshotId": snapshot, "VolumeSize": blocks.volume_gibibytes, "VolumeType": "gp3"}
         answer = self._ec2(
             "register the AMI",
             "register_image",
@@ -163,7 +165,7 @@ class Ami:
             Description=f"{self._description} in {snapshot}",
             Architecture=self._arch,
             VirtualizationType="hvm",
-            BootMode="uefi",
+            BootMode="uefi-preferred" if bios and uefi else "legacy-bios" if bios else "uefi",
             EnaSupport=True,
             RootDeviceName=_ROOT_DEVICE,
             BlockDeviceMappings=[{"DeviceName": _ROOT_DEVICE, "Ebs": volume | {"DeleteOnTermination": True}}],

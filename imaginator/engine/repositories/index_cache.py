@@ -6,7 +6,7 @@ import time
 from collections import deque
 from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 from imaginator.deadline import Deadline
 from imaginator.engine.cache.keys import key_of
@@ -34,9 +34,6 @@ from imaginator.image.tree import Tree
 from imaginator.sandbox.command import Command, CommandFailedError, InjectedFile, Mount, Output
 from imaginator.sandbox.sandbox import CommandResult, Sandbox
 from imaginator.sandbox.snapshots.snapshot import Snapshot
-
-if TYPE_CHECKING:
-    from imaginator.engine.repositories.downloads import InstalledFiles
 
 KINDS: tuple[RepositoryKind, ...] = (Apt(), Dnf())
 _UPGRADE_AND_INSTALL = f'{PACKAGER} upgrade && {{ [ "$#" = 0 ] || {PACKAGER} install "$@"; }}'
@@ -146,12 +143,10 @@ class Repositories:
             self.snapshot, self.lend(command, Purpose.SURVEY, indexes), self._output
         )
 
-    def installed_files(self, result: Versions) -> "InstalledFiles":
-        """Of a step that leads from this snapshot to those versions."""
-        from imaginator.engine.repositories.downloads import InstalledFiles
+    def digests(self, versions: Versions, indexes: Indexes) -> dict[str, list[str]]:
+        from imaginator.engine.repositories.downloads import listed_digests
 
-        added = dict(result.items() - self.installed(self.snapshot).items())
-        return InstalledFiles(added, self.kind, self._cache, self._sandbox.scratch)
+        return listed_digests(versions, files_in(indexes.directory), self.kind)
 
     def installed(self, snapshot: Snapshot) -> Versions:
         packages = self.kind.packages(snapshot.tree, self._sandbox.scratch.new_directory())

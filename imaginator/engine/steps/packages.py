@@ -1,10 +1,9 @@
 """Updates, upgrades and installs packages, and confirms an earlier result against the repositories."""
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 from imaginator.engine.execution.commands import PACKAGER
 from imaginator.engine.progress.events import PackageChange, package_changes
-from imaginator.engine.repositories.cached_files import files_in
 from imaginator.engine.repositories.finder import RepositoryFinder
 from imaginator.engine.repositories.kind import NoPredictionError, Purpose, Versions, versions_of
 from imaginator.engine.repositories.listing import list_packages
@@ -19,8 +18,24 @@ if TYPE_CHECKING:
 _ALL_THREE = f'{PACKAGER} update && {PACKAGER} upgrade && {{ [ "$#" = 0 ] || {PACKAGER} install "$@"; }}'
 
 
+class InstallNote(NamedTuple):
+    fingerprint: str | None
+    """Of the indexes that are known to lead to the step's result."""
+    digests: dict[str, list[str]]
+    """Of the packages that it installed. A repository may publish a new file under an old version."""
+
+    @classmethod
+    def of(cls, note: Any) -> "InstallNote":
+        match note:
+            case [str() | None as fingerprint, dict(digests)] if all(
+                isinstance(it, list) for it in digests.values()
+            ):
+                return cls(fingerprint, digests)
+        return cls(note if isinstance(note, str) else None, {})  # An older release's.
+
+
 class InstallPackages(RecordedStep):
-    """Its note is the fingerprint of the indexes that are known to lead to its result."""
+    """Its note is an `InstallNote`."""
 
     expires = True
 
@@ -47,10 +62,9 @@ class InstallPackages(RecordedStep):
 
         if repositories := self._repositories.find(before, sandbox, output):
             indexes = repositories.fresh_indexes()
-            done, note = repositories.install(self._packages, indexes), indexes.fingerprint
-            repositories.installed_files(repositories.installed(done.snapshot)).note(
-                files_in(indexes.directory), note
-            )
+            done = repositories.install(self._packages, indexes)
+            added = repositories.installed(done.snapshot).items() - repositories.installed(before).items()
+            note = [indexes.fingerprint, repositories.digests(dict(sorted(added)), indexes)]
         else:
             done, note = sandbox.run(before, self.command(before, sandbox, output), output), None
         return Result(
@@ -93,8 +107,8 @@ class InstallLocked(InstallPackages):
 
 def confirm_versions(repositories: "Repositories", packages: tuple[str, ...], old: Result) -> Confirmation:
     """Whether installing `packages` now would leave the versions that `old` has."""
-    indexes = repositories.fresh_indexes()
-    if indexes.fingerprint and indexes.fingerprint == old.note:
+    indexes, (fingerprint, then) = repositories.fresh_indexes(), InstallNote.of(old.note)
+    if indexes.fingerprint and indexes.fingerprint == fingerprint:
         return Confirmation(True, old.note)
     try:
         predicted = repositories.predict(packages, indexes)
@@ -102,9 +116,10 @@ def confirm_versions(repositories: "Repositories", packages: tuple[str, ...], ol
         return Confirmation(False)  # The rerun will say why.
     updates = package_changes(repositories.installed(old.snapshot), predicted)
     if not updates:
-        files = repositories.installed_files(predicted)
-        again = files.republished(old.note, files_in(indexes.directory), indexes.fingerprint)
+        now = repositories.digests({name: predicted[name] for name in then if name in predicted}, indexes)
         updates = tuple(
-            PackageChange(name, predicted[name], f"{predicted[name]} (published again)") for name in again
+            PackageChange(name, predicted[name], f"{predicted[name]} (published again)")
+            for name, digests in now.items()
+            if not any(digest in then[name] for digest in digests)
         )
-    return Confirmation(not updates, indexes.fingerprint, updates)
+    return Confirmation(not updates, [indexes.fingerprint, then], updates)

@@ -106,3 +106,12 @@ def test_what_a_later_step_holds_back_hides_no_update(apt_site, repository, runn
     repository.release("tool", "2.0")
     refresh(runner := runner_for(apt_site))
     assert runner.image("app").record.versions["tool"] == "2.0"
+
+
+@pytest.mark.debian
+def test_a_new_runner_notices_a_package_that_is_published_again(apt_site, repository, runner_for):
+    repository.release("tool", "1.0", files={"content": "first"})
+    apt_site.built({"package-list": "tool"})
+    repository.release("tool", "1.0", files={"content": "again"})
+    refresh(runner := runner_for(apt_site))
+    assert runner.image("app").text("/content") == "again"

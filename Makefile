@@ -10,7 +10,7 @@ BIN := .venv/bin
 help:
 	@echo 'make image     build app/web and export it to out/web.tar (MIRROR=URL names a Debian mirror)'
 	@echo 'make test      check style, types and imports, then run the tests (PYTEST_ARGS=... picks some)'
-	@echo 'make test-all  the same, and then the tests that need real services or emulation'
+	@echo 'make test-all  the same, and then the tests that need real Debian, real services or emulation'
 	@echo 'make bench     measure imaginator beside BuildKit and buildah (BENCH_ARGS=... picks rows)'
 
 # Nothing, where this user can build without root.
@@ -34,11 +34,11 @@ test: set-up-test
 	$(BIN)/ruff format --check
 	$(BIN)/mypy
 	$(BIN)/lint-imports
-	$(PYTEST) -m 'not extended' $(PYTEST_ARGS)
+	$(PYTEST) -m 'not (extended or debian)' $(PYTEST_ARGS)
 
 test-all: set-up-test-all test
 	@scripts/as-root scripts/enable-emulation
-	$(PYTEST) -m extended $(PYTEST_ARGS)
+	$(PYTEST) -m 'extended or debian' $(PYTEST_ARGS)
 
 bench: set-up-bench
 	@scripts/as-root scripts/benchmark $(BENCH_ARGS)

@@ -63,7 +63,9 @@ class PatchReport(NamedTuple):
 
     @property
     def needs_reboot(self) -> bool:
-        return bool(self.new_kernel or self.outdated_units) and not (self.rebooted or self.rolled_back_to)
+        return (
+            bool(self.new_kernel or (self.outdated_units and not self.rolled_back_to)) and not self.rebooted
+        )
 
     @property
     def has_drift(self) -> bool:

@@ -4,6 +4,7 @@ A root that is as it was last seen is the common case, so what the others need i
 """
 
 import contextlib
+import os
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -71,7 +72,7 @@ def patch(
 
         def attempt() -> PatchReport:
             if not request.dry_run:
-                _judge_kernel(root, workspace, settings, progress)
+                _judge_boot(root, workspace, settings, progress, deadline)
                 state = _current_state(workspace)
                 if state.failed_because and request.image is not None and not request.force:
                     # If there is no way back, a newer image may still mend the machine.
@@ -89,6 +90,7 @@ def patch(
                 return report._replace(
                     failures=back.failures,
                     rolled_back_to=back.rolled_back_to,
+                    new_kernel=back.new_kernel,
                     service_actions=[*report.service_actions, *back.service_actions],
                 )
             return report
@@ -159,25 +161,38 @@ def _turn_back(workspace: Workspace, reason: str, has_batch: bool = False) -> bo
             failed_because=reason,
             reboot_from="",
             trial_kernel="",
+            check_after="" if state.check_after == boot_id() else state.check_after,
         )
     )
     return True
 
 
-def _judge_kernel(root: PatchRoot, workspace: Workspace, settings: PatchSettings, progress: Progress) -> None:
-    """After a reboot, another kernel than the new one means that the loader has fallen back."""
+def _judge_boot(
+    root: PatchRoot, workspace: Workspace, settings: PatchSettings, progress: Progress, deadline: Deadline
+) -> None:
+    """After a reboot that an update asked for. It needs no remote: the network may be down."""
     state = workspace.read_state()
-    if not state.trial_kernel or state.trial_from == boot_id() or state.target:
+    has_tried = bool(state.trial_kernel) and state.trial_from != boot_id()
+    if state.target or not state.image or not (has_tried or state.check_after not in ("", boot_id())):
         return
+    from imaginator.patch.apply.health import checks_of, health_failures
+    from imaginator.patch.apply.services import Services
     from imaginator.patch.plan import kernels
 
-    if (running := kernels.running_kernel(root)) != state.trial_kernel:
-        reason = f"kernel {state.trial_kernel} did not come up, and {running} is running"
+    services, checks = Services(root.path, settings), []
+    if reason := kernels.why_fallen_back(root, state.trial_kernel) if has_tried else "":
+        state = state._replace(check_after="")
+    elif services.can_check and state.check_after:
+        checks = checks_of(workspace, state.image)
+        failures = health_failures(services, (), checks, settings.health_timeout, deadline)
+        reason = f"after the reboot, {failures[0]}" if failures else ""
+    if reason:
         workspace.write_state(state._replace(repairing=False))
         if settings.auto_rollback and _turn_back(workspace, reason):
             return
         notify(progress, f"warning: {reason}")
-    workspace.write_state(state._replace(trial_kernel=""))
+        state = state._replace(unchecked=tuple(dict.fromkeys([*state.unchecked, *map(os.fsdecode, checks)])))
+    workspace.write_state(state._replace(trial_kernel="", check_after=""))
 
 
 def _current_state(workspace: Workspace) -> PatchState:

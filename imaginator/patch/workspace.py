@@ -46,6 +46,8 @@ class PatchState(NamedTuple):
     """Fired, and their services not yet started or reloaded."""
     stopped: tuple[str, ...] = ()
     units_changed: bool = False
+    tmpfiles: tuple[str, ...] = ()
+    """The names of new or changed settings of systemd-tmpfiles that it has yet to act on."""
     unlabelled: tuple[str, ...] = ()
     reboot_from: str = ""
     """The id of the boot in which a reboot became due."""
@@ -70,10 +72,12 @@ class PatchState(NamedTuple):
     trial_kernel: str = ""
     trial_from: str = ""
     """The version that should be running after the boot of this id."""
+    check_after: str = ""
+    """The id of the boot after which the health checks run again. It stays until their rollback begins."""
 
     @property
     def is_unfinished(self) -> bool:
-        services = self.triggers or self.units_changed or self.unit_actions or self.unchecked
+        services = self.triggers or self.units_changed or self.tmpfiles or self.unit_actions or self.unchecked
         return bool(self.target or services or self.unlabelled or self.boot_changed or self.reboot_from)
 
     @property

@@ -43,6 +43,12 @@ def let_ctimes_age():
     time.sleep(0.07)
 
 
+def boot_again(monkeypatch):
+    now = os.urandom(4).hex()
+    for module in ("run", "apply.update"):
+        monkeypatch.setattr(f"imaginator.patch.{module}.boot_id", lambda: now)
+
+
 def in_own_mounts(machine, test):
     def child():
         (machine.path / "scratch").mkdir()

@@ -6,10 +6,14 @@ import time
 from collections.abc import Callable, Iterable, Sequence
 
 from imaginator.deadline import Deadline
+from imaginator.errors import TreeError
 from imaginator.image import paths
+from imaginator.image.record import Record
 from imaginator.image.tree import Tree
 from imaginator.patch.apply.commands import CommandError
 from imaginator.patch.apply.services import Services
+from imaginator.patch.content.image_source import Directories
+from imaginator.patch.workspace import Workspace
 
 CHECKS = b"/etc/imaginator/health.d"
 _PAUSE = 2.0
@@ -18,6 +22,14 @@ _PAUSE = 2.0
 def checks_in(tree: Tree) -> list[bytes]:
     found = (paths.join(CHECKS, name) for name in tree.children(tree.find(CHECKS)))
     return [path for path in found if (entry := tree.find(path)) and entry.is_file and entry.mode & 0o111]
+
+
+def checks_of(workspace: Workspace, record: Record) -> list[bytes]:
+    """Of an image that the root remembers. None if its tree is lost."""
+    try:
+        return checks_in(Tree(record.root, Directories(workspace.read_directories(record))))
+    except TreeError:
+        return []
 
 
 def health_failures(

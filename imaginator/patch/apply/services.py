@@ -1,17 +1,20 @@
 """What stops and starts a root's services, and reboots it. For a root other than /, only the settings can."""
 
+import contextlib
 import os
 import re
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Literal
 
+from imaginator.image.comparison import FileDifference
 from imaginator.patch.apply.commands import CommandError, run_command
 from imaginator.patch.settings import PatchSettings
 
 Action = Literal["stop", "start", "reload"]
 _NOT_INSTALLED = 5  # The status of systemctl, and of LSB init scripts.
 _UNIT_PATH = re.compile(rb"/(?:etc|lib|usr/lib|usr/local/lib)/systemd/system|/etc/(?:init\.d/|fstab$)")
+_TMPFILES = re.compile(rb"/(?:etc|lib|usr/lib|usr/local/lib)/tmpfiles\.d/([^/]+\.conf)")
 PROCESSES = Path("/proc")
 _RESTORECON = ("restorecon", "-i", "-0", "-f", "-")
 
@@ -28,6 +31,7 @@ class Services:
         self.reboot_command = settings.reboot_command or reboot
         self.can_check = is_this_machine or bool(settings.health_command)
         has_selinux = is_this_machine and os.path.exists("/sys/fs/selinux/enforce")
+        self._restarts: dict[str, int] = {}
         self.relabel_command = settings.relabel_command or (_RESTORECON if has_selinux else ())
 
     def act(self, service: str, action: Action) -> None:
@@ -51,6 +55,11 @@ class Services:
         state = self._run("systemctl", "show", "--property=ActiveState", "--value", "--", unit).strip()
         if state not in (b"active", b"reloading", b"inactive"):
             raise CommandError(f"it is {state.decode(errors='replace') or 'unknown'}")
+        # A service that keeps crashing is active in between.
+        count = self._run("systemctl", "show", "--property=NRestarts", "--value", "--", unit).strip()
+        if count.isdigit() and int(count) != self._restarts.get(unit, 0):
+            self._restarts[unit] = int(count)
+            raise CommandError(f"systemd has had to restart it {int(count)} times")
 
     def check(self, path: str) -> None:
         run_command(
@@ -69,6 +78,20 @@ class Services:
 
     def defines_units(self, changed: Sequence[bytes]) -> bool:
         return self.is_systemd and any(map(_UNIT_PATH.match, changed))
+
+    def tmpfiles_in(self, changes: Sequence[FileDifference]) -> list[str]:
+        found = (_TMPFILES.fullmatch(it.path) for it in changes if it.new and it.aspects != ("mtime",))
+        return [os.fsdecode(match[1]) for match in found if match and self.is_systemd]
+
+    def make_tmpfiles(self, name: str) -> None:
+        """As a package's script would, since a service's folder in /run is otherwise made only at boot."""
+        self._run("systemd-tmpfiles", "--create", "--", name)
+
+    def forget_failure(self, unit: str) -> None:
+        """systemd does not start a unit that has just failed too often, and lists it once it is gone."""
+        if self.is_systemd:
+            with contextlib.suppress(CommandError):  # It is not loaded.
+                self._run("systemctl", "reset-failed", "--", unit)
 
     def reload_units(self) -> None:
         if self.is_systemd:

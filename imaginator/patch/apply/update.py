@@ -147,12 +147,21 @@ class Update:
             triggers=tuple(each._replace(do_reboot=False) for each in plan.triggers if each.service in names),
             stopped=tuple(name for name in state.stopped if name in names - fired),
             units_changed=state.units_changed or services.defines_units(changed_paths(plan.report.changes)),
+            tmpfiles=tuple(dict.fromkeys([*state.tmpfiles, *services.tmpfiles_in(plan.report.changes)])),
             unlabelled=tuple(dict.fromkeys([*state.unlabelled, *unlabelled])),
+            check_after=self._check_after(bool(reboots or plan.boot_command)),
             reboot_from=boot_id() if reboots else "",
         )
 
+    def _check_after(self, needs_reboot: bool) -> str:
+        if self._job.is_rollback:
+            return ""
+        return boot_id() if needs_reboot else self._state.check_after
+
     def _to_check(self) -> tuple[str, ...]:
-        plan, services = self._plan, self._services
+        plan, services, state = self._plan, self._services, self._state
+        if state.failed_because and state.check_after and (plan.report.reboot or plan.boot_command):
+            return ()  # What the last boot has broken stays broken until the next.
         units = [
             unit_name(each.service)
             for each in self._restarts
@@ -160,8 +169,8 @@ class Update:
         ]
         actions = (each.split(" ", 1) for each in plan.report.unit_actions)
         units += [unit for action, unit in actions if action.endswith("start")]
-        if is_same(self._state.target or self._state.image, self._job.record) and not self._job.is_rollback:
-            units += [name for name in self._state.unchecked if not name.startswith("/")]
+        if is_same(state.target or state.image, self._job.record) and not self._job.is_rollback:
+            units += [name for name in state.unchecked if not name.startswith("/")]
         checks = [os.fsdecode(path) for path in checks_in(self._job.tree)]
         if checks and not services.can_check:
             self._notice("no health check is run: the root is not /, and the settings have no HealthCommand")
@@ -237,6 +246,16 @@ class Update:
                 self._save(units_changed=False)
         except CommandError as error:
             self._failures.append(f"cannot make systemd read its units: {error.message}")
+        for name in self._state.tmpfiles:
+            try:
+                self._services.make_tmpfiles(name)
+            except CommandError as error:  # The health checks tell whether it matters.
+                self._notice(f"warning: cannot make all files of {name}: {error.message}")
+        if self._state.tmpfiles and self._state.target is None:
+            self._save(tmpfiles=())
+        for name in self._job.state.unchecked:
+            if not name.startswith("/"):
+                self._services.forget_failure(name)
 
     def _start(self, restart: Restart, stopped: tuple[str, ...]) -> None:
         if restart.action == "reload":

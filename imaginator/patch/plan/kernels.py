@@ -1,5 +1,6 @@
 """What an update means for the way that a machine boots."""
 
+import contextlib
 import os
 import re
 from collections.abc import Collection, Sequence
@@ -29,6 +30,19 @@ _BOOT_COUNTING = Path("/sys/firmware/efi/efivars/LoaderInfo-4a67b082-0a4c-41cf-b
 def running_kernel(root: PatchRoot) -> str:
     """Empty for a root that is not this machine's."""
     return os.uname().release if root.is_this_machine else ""
+
+
+def why_fallen_back(root: PatchRoot, tried: str) -> str:
+    """After a boot that was the try of this version. Empty if it has come up."""
+    if (running := running_kernel(root)) != tried:
+        return f"kernel {tried} did not come up, and {running} is running"
+    # A new initrd, new arguments or a rebuilt kernel leave the version as it was.
+    with contextlib.suppress(OSError):
+        booted = (root.path / "proc/cmdline").read_text(errors="replace")
+        spent = (root.path / "efi/loader/entries").glob("linux-*+0-*.conf")
+        if any(f"\\{entry.name.partition('+')[0]}\\" not in booted for entry in spent):
+            return f"the new boot entry of kernel {tried} did not come up, and the old one is running"
+    return ""
 
 
 def files_of(versions: Collection[str]) -> re.Pattern[bytes] | None:

@@ -17,10 +17,15 @@ from imaginator.patch.workspace import Workspace, is_image
 _DATA = re.compile(rb"/(?:srv|var|home|root|mnt|media|data|efi|boot/(?:grub2?|loader|efi|EFI))(?:/|\Z)")
 # These describe the installed files, so they have to follow the image.
 _PACKAGE_STATE = re.compile(
-    rb"/var/(?:lib/(?:dpkg|rpm|ucf|pam|systemd/deb-systemd-[^/]*)|cache/(?:debconf|ldconfig))(?:/|\Z)"
+    rb"/var/(?:cache/(?:debconf|ldconfig)"
+    rb"|lib/(?:dpkg|rpm|ucf|pam|alternatives|apt/extended_states|systemd/deb-systemd-[^/]*))(?:/|\Z)"
 )
 # What an image puts here is content to serve. Elsewhere it is a starting state, such as an empty database.
 _SERVED = re.compile(rb"/(?:srv|var/www)(?:/|\Z)")
+# A filter names these. A stream that inherits none must not cost a machine its identity or its mounts.
+_OWN_SETTINGS = re.compile(
+    rb"/etc/(?:machine-id|hostname|hosts|resolv\.conf|fstab|crypttab|ssh/ssh_host_[^/]*)\Z"
+)
 
 
 def same_content(one: Entry, other: Entry | None) -> bool:
@@ -38,13 +43,14 @@ class MachineData:
         records: Sequence[Record | None],
         computed: Collection[bytes],
         strict: bool,
+        has_filter: bool,
         kernels: re.Pattern[bytes] | None,
         protected: PathFilter | None,
     ) -> None:
         """`records` are the images whose files the root may have. What the last two match stays."""
         self._kernels, self._protected = kernels, protected
         self._workspace, self._records = workspace, records
-        self._computed, self._strict = computed, strict
+        self._computed, self._strict, self._has_filter = computed, strict, has_filter
         self.makes_folders = not strict
 
     def shipped(self, path: bytes) -> list[Entry]:
@@ -72,8 +78,10 @@ class MachineData:
 
     def may_stay(self, path: bytes, new: Entry | None) -> bool:
         """Whether what the root has there stays, if no image brought it."""
-        if self._strict or not _DATA.match(path) or _PACKAGE_STATE.match(path) or path in self._computed:
+        if self._strict or _PACKAGE_STATE.match(path) or path in self._computed:
             return False
+        if not _DATA.match(path):
+            return not self._has_filter and bool(_OWN_SETTINGS.match(path))
         return new is None or not _SERVED.match(path)
 
     @functools.cached_property

@@ -70,10 +70,12 @@ def make_plan(job: PatchJob) -> Plan:
     old = [each for each in (state.image, state.target) if each]
     fired = fired_triggers(old, record, changed_paths(findings.changes))
     triggers = merge_triggers([*state.triggers, *fired])
-    reboots = any(trigger.do_reboot for trigger in fired) and not state.failed_because
+    reboots = _reboots(job, findings, fired)
     restarts = restarts_for(triggers, record, job.tree)
     units = _units(job, findings, restarts)
-    tells_loader = state.boot_changed or kernels.changes_boot(findings.changes)
+    # A return to the kernel that was kept as the fallback changes no file of it.
+    returns = state.fallback_kernel and _has_other_kernel(job) and kernels.newest_kernel(job.tree)
+    tells_loader = state.boot_changed or kernels.changes_boot(findings.changes) or returns
     boot_command = kernels.boot_command(job.root, job.tree, job.settings) if tells_loader else ()
 
     # What was allowed when a move began stays allowed for the run that finishes it.
@@ -115,18 +117,33 @@ def make_plan(job: PatchJob) -> Plan:
     return Plan(report, wanted, local_content, sizes, held, fired, triggers, forced, allowed, boot_command)
 
 
+def _reboots(job: PatchJob, findings: Findings, fired: tuple[Trigger, ...]) -> bool:
+    """A machine that goes back by itself reboots only if it has booted the image that failed."""
+    state = job.state
+    if state.failed_because:
+        if not (state.check_after and state.image):
+            return False
+        fired += fired_triggers((), state.image, changed_paths(findings.changes))
+    return any(trigger.do_reboot for trigger in fired)
+
+
+def _has_other_kernel(job: PatchJob) -> bool:
+    """Than the root's image."""
+    if image := job.state.image:
+        with contextlib.suppress(TreeError):
+            had = Tree(image.root, Directories(job.workspace.read_directories(image)))
+            return kernels.newest_kernel(had) != kernels.newest_kernel(job.tree)
+    return False
+
+
 def _machine_data(job: PatchJob, wanted: Wanted) -> MachineData:
     state, spared = job.state, [kernels.running_kernel(job.root)]
-    if state.fallback_kernel and state.image and not job.is_rollback:
-        with contextlib.suppress(TreeError):
-            had = Tree(state.image.root, Directories(job.workspace.read_directories(state.image)))
-            spared += [state.fallback_kernel] * (
-                kernels.newest_kernel(had) == kernels.newest_kernel(job.tree)
-            )
+    if state.fallback_kernel and not job.is_rollback and not _has_other_kernel(job):
+        spared.append(state.fallback_kernel)
     failed = PathFilter(state.image.filter or ()) if state.failed_because and state.image else None
-    records = (state.image, state.target)
+    records, strict = (state.image, state.target), job.settings.strict
     return MachineData(
-        job.workspace, records, wanted.computed, job.settings.strict, kernels.files_of(spared), failed
+        job.workspace, records, wanted.computed, strict, job.scope.deletes, kernels.files_of(spared), failed
     )
 
 

@@ -1,12 +1,13 @@
 """Restarts without triggers, health, and the way back. systemd and the table of processes are stand-ins."""
 
+import shutil
 import signal
 from pathlib import Path
 
 import pytest
 
 from imaginator.patch.apply import services
-from tests.patch.machines import trigger
+from tests.patch.machines import boot_again, trigger
 from tests.sites import write_files
 from tests.store import children
 from tests.trees import directory, file, symlink
@@ -63,6 +64,44 @@ def test_a_kill_loses_neither_the_check_nor_the_rollback(machine, checked, call)
     assert children.status_of(children.start(lambda: machine.attempt("app"))) == -signal.SIGKILL
     assert machine.attempt("app").rolled_back_to == checked
     assert (machine.text("version"), machine.calls()[-1]) == ("1", "web start at 1")
+
+
+@pytest.fixture
+def rebooting(machine, checked):
+    """Takes version 3, which reboots."""
+    fields = {"triggers": (trigger("web", do_reboot=True),)}
+    machine.configure(health_command=(str(machine.manager / "record"), "check"))
+    assert machine.patch(machine.image(FILES | {"/version": b"3"}, **fields), allow_disruption=True).rebooted
+    machine.patch("app")
+    assert machine.calls()[-2:] == [f"check {CHECK} at 3", "reboot at 3"]
+
+
+def test_the_checks_run_once_more_after_the_reboot(machine, rebooting, monkeypatch):
+    boot_again(monkeypatch)
+    machine.patch("app")
+    machine.patch("app")
+    assert machine.calls() == [f"check {CHECK} at 3"]
+
+
+def test_a_machine_that_is_unhealthy_after_the_reboot_goes_back_without_its_remote(
+    machine, checked, rebooting, monkeypatch
+):
+    boot_again(monkeypatch)
+    machine.configure(health_command=("false",))
+    shutil.rmtree(machine.store)
+    report = machine.attempt("app")
+    assert (report.rolled_back_to, machine.calls()[-1]) == (checked, "reboot at 1")
+    assert [failure.partition(" fails")[0] for failure in report.failures] == [
+        f"after the reboot, the health check {CHECK}"
+    ]
+
+
+def test_without_a_rollback_an_unhealthy_reboot_is_a_failure(machine, rebooting, monkeypatch):
+    boot_again(monkeypatch)
+    machine.configure(health_command=("false",))
+    machine.configure(auto_rollback=False)
+    report = machine.attempt("app")
+    assert (len(report.failures), machine.text("version")) == (1, "3")
 
 
 def test_a_repair_that_breaks_the_machine_is_undone(machine, checked):
@@ -140,6 +179,26 @@ def test_a_new_unit_is_started_and_one_that_goes_down_rolls_the_machine_back(mac
     assert report.failures == ["new.service is not up: it is failed"]
     assert acts(machine) == [
         *("daemon-reload", "start -- new.service", "try-restart -- nginx.service"),
-        *("stop -- new.service", "daemon-reload", "restart -- nginx.service"),
+        *("stop -- new.service", "daemon-reload"),
+        *("reset-failed -- new.service", "reset-failed -- nginx.service", "restart -- nginx.service"),
     ]
     assert machine.text("usr/lib/libssl.so") == "1"
+
+
+def test_a_service_that_keeps_crashing_is_not_up(machine, processes):
+    processes("/system.slice/nginx.service")
+    (machine.manager / "do show --property=NRestarts --value -- nginx.service").write_text(
+        '[ "$version" = 1 ] || echo $$; exit 0'
+    )
+    report = machine.attempt(
+        machine.image(FILES | {CHECK: b"", "/usr/lib/libssl.so": b"2", "/version": b"2"})
+    )
+    assert report.failures[0].startswith("nginx.service is not up: systemd has had to restart it")
+    assert machine.text("version") == "1"
+
+
+def test_a_new_service_gets_its_folder_in_run_before_it_starts(machine, processes):
+    machine.program("systemd-tmpfiles")
+    files = {"/usr/lib/tmpfiles.d/new.conf": b"d /run/new", f"{WANTS}/new.service": symlink(b"/new.service")}
+    machine.patch(machine.image(FILES | files | {CHECK: b""}))
+    assert acts(machine) == ["daemon-reload", "--create -- new.conf", "start -- new.service"]

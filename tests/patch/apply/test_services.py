@@ -8,7 +8,7 @@ from tests.store import children
 from tests.trees import file
 
 pytestmark = children.needs_root
-WEB_STATE = "show --property=ActiveState --value -- web.service"
+WEB_STATE = [f"show --property={name} --value -- web.service" for name in ("ActiveState", "NRestarts")]
 
 
 def next_image(machine, *triggers, files=None):
@@ -167,13 +167,13 @@ def test_this_machines_services_are_left_alone_for_another_root(machine):
 def test_systemd_reads_changed_units_before_the_start(machine):
     unit = {"/usr/lib/systemd/system/web.service": b""}
     machine.patch(next_image(machine, trigger("web", do_reboot=True), files=unit), allow_disruption=True)
-    assert machine.calls() == ["stop web", "daemon-reload", "start web", WEB_STATE, "reboot"]
+    assert machine.calls() == ["stop web", "daemon-reload", "start web", *WEB_STATE, "reboot"]
 
 
 @pytest.mark.usefixtures("systemd")
 def test_the_unit_that_runs_the_patch_is_restarted_last_and_never_stopped(machine):
     machine.patch(next_image(machine, trigger("patch"), trigger("web")))
-    assert machine.calls() == ["stop web", "start web", WEB_STATE, "--no-block try-restart patch"]
+    assert machine.calls() == ["stop web", "start web", *WEB_STATE, "--no-block try-restart patch"]
 
 
 @pytest.mark.usefixtures("systemd")

@@ -97,6 +97,14 @@ def test_an_sqlite_file_among_served_files_keeps_its_rows(machine):
     assert [machine.text(name).split()[-1] for name in names] == ["rows", "2"]
 
 
+def test_an_image_without_a_filter_leaves_a_machine_its_identity_and_its_mounts(machine):
+    shipped = {"/etc/machine-id": b"", "/etc/fstab": b"root", "/etc/hosts": b"1"}
+    machine.install(FILES | shipped)
+    write_files(machine.root, own := {"etc/machine-id": "0f", "etc/fstab": "root and data"})
+    machine.install(FILES | shipped | {"/etc/hosts": b"2"}, filter=None)
+    assert ({name: machine.text(name) for name in own}, machine.text("etc/hosts")) == (own, "2")
+
+
 def test_the_strict_rule_removes_data_too(machine):
     image = machine.install(FILES)
     write_files(machine.root, DATA)

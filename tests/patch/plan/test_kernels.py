@@ -7,9 +7,10 @@ from pathlib import Path
 import pytest
 
 from imaginator.patch.plan import kernels
-from tests.patch.machines import in_own_mounts
+from tests.patch.machines import boot_again, in_own_mounts
 from tests.sites import write_files
 from tests.store import children
+from tests.trees import file
 
 pytestmark = children.needs_root
 PROGRAM = Path(__file__).parents[3] / "manifests/bootable/debian-12/files/usr/local/sbin/update-boot-entries"
@@ -35,9 +36,7 @@ def boot(machine, monkeypatch):
     def boot(name, version):
         write_files(machine.root, {"proc/cmdline": f"initrd=\\{name}\\initrd {OPTIONS}\n"})
         monkeypatch.setattr(kernels, "running_kernel", lambda root: version)
-        now = os.urandom(4).hex()
-        for module in ("run", "apply.update"):
-            monkeypatch.setattr(f"imaginator.patch.{module}.boot_id", lambda: now)
+        boot_again(monkeypatch)
 
     machine.install(system("6.1"), filter=FILTER)
     copies = {"image/linux": "/boot/vmlinuz-6.1", "image/initrd": "/boot/initrd.img-6.1"}
@@ -72,6 +71,13 @@ def test_the_running_kernel_stays_as_the_fallback_until_the_next_change(machine,
     assert ((machine.root / "efi/image").exists(), (machine.root / "efi" / name).exists()) == (False, True)
 
 
+def test_a_rollback_by_hand_after_the_reboot_gives_the_old_kernel_the_next_boot(machine, boot):
+    boot(take_new_kernel(machine), "6.2")
+    machine.patch("app")
+    assert machine.patch(None).new_kernel == "6.1"
+    assert any("title Linux 6.1\nsort-key linux\nversion 2\n" in text for text in entries(machine).values())
+
+
 def test_a_kernel_that_did_not_come_up_is_rolled_back(machine, boot):
     take_new_kernel(machine)
     boot("image", "6.1")
@@ -79,6 +85,31 @@ def test_a_kernel_that_did_not_come_up_is_rolled_back(machine, boot):
     assert report.failures == ["kernel 6.2 did not come up, and 6.1 is running"]
     assert (list(entries(machine)), os.listdir(machine.root / "usr/lib/modules")) == (["image.conf"], ["6.1"])
     assert "was rolled back here" in machine.refusal("app")
+
+
+@pytest.mark.parametrize("comes_up", [True, False])
+def test_a_new_initrd_of_the_same_version_is_judged_by_its_entry(machine, boot, comes_up):
+    machine.patch(machine.image(system("6.1") | {"/boot/initrd.img-6.1": b"new"}, filter=FILTER))
+    [entry] = (machine.root / "efi/loader/entries").glob("*+1.conf")
+    name = entry.name.removesuffix("+1.conf")
+    entry.rename(entry.with_name(f"{name}+0-1.conf"))
+    boot(name if comes_up else "image", "6.1")
+    assert bool(machine.attempt("app").rolled_back_to) != comes_up
+    assert machine.text("boot/initrd.img-6.1") == ("new" if comes_up else "/boot/initrd.img-6.1")
+
+
+def test_a_kernel_that_comes_up_unhealthy_gives_way_at_the_next_boot(machine, boot):
+    machine.configure(health_command=("true",), health_timeout=0.01)
+    check = {"/etc/imaginator/health.d/net": (b"", file(0o755))}
+    machine.patch(machine.image(system("6.2") | check, filter=FILTER))
+    [name] = [name.removesuffix("+1.conf") for name in entries(machine) if name != "image.conf"]
+    boot(name, "6.2")
+    machine.configure(health_command=("false",))
+    report = machine.attempt("app")
+    assert (bool(report.rolled_back_to), report.new_kernel, report.needs_reboot) == (True, "6.1", True)
+    assert any(
+        text.startswith("title Linux 6.1\nsort-key linux\nversion 2") for text in entries(machine).values()
+    )
 
 
 def test_the_package_hook_takes_the_newest_kernel_that_has_its_initrd(machine, boot):

@@ -173,7 +173,7 @@ def _judge_boot(
     """After a reboot that an update asked for. It needs no remote: the network may be down."""
     state = workspace.read_state()
     has_tried = bool(state.trial_kernel) and state.trial_from != boot_id()
-    if state.target or not state.image or not (has_tried or state.check_after not in ("", boot_id())):
+    if state.target or not (has_tried or state.check_after not in ("", boot_id())):
         return
     from imaginator.patch.apply.health import checks_of, health_failures
     from imaginator.patch.apply.services import Services
@@ -182,7 +182,7 @@ def _judge_boot(
     services, checks = Services(root.path, settings), []
     if reason := kernels.why_fallen_back(root, state.trial_kernel) if has_tried else "":
         state = state._replace(check_after="")
-    elif services.can_check and state.check_after:
+    elif services.can_check and state.check_after and state.image:
         checks = checks_of(workspace, state.image)
         failures = health_failures(services, (), checks, settings.health_timeout, deadline)
         reason = f"after the reboot, {failures[0]}" if failures else ""

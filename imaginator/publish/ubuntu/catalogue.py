@@ -30,6 +30,7 @@ class Buckets:
         self._options, self._request = options, request
         self._storages: dict[str, ReleaseStorage] = {}
         self._existing: set[str] = set()
+        self._prepared: set[str] = set()
         self._lock = threading.Lock()
 
     @property
@@ -58,8 +59,9 @@ class Buckets:
         return storage.url in self._existing
 
     def prepare(self, storage: ReleaseStorage) -> None:
-        if not self.exists(storage):
+        if storage.url not in self._prepared:
             storage.prepare()
+            self._prepared.add(storage.url)
 
     def size(self, path: str, region: str) -> int | None:
         storage, name = self.at(path, region)

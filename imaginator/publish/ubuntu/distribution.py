@@ -166,11 +166,8 @@ class _Shipment:
         for account, ami, _ in made:
             self.has_changed |= ami is None or ami.id != self.amis.get(account)
             self.amis[account] = ami.id if ami else ""
-        if not self.failures and self._is_public and self._place.options.public_amis:
-            private = [each for each in made if each.ami and not each.ami.is_public]
-            self.has_changed |= bool(private)
-            if not self._dry_run:
-                self._without_failures(self._place.side_by_side(self._try_opening, private))
+        if not self.failures:
+            self._without_failures(self._place.side_by_side(self._try_opening, made))
         if not self.failures and not self._dry_run:
             self._finish()
 
@@ -223,9 +220,12 @@ class _Shipment:
         return attempt(f"{self.region}, account {account}", make)
 
     def _try_opening(self, made: _Made) -> PublishFailure | None:
-        ami = self._place.ami(self._manifest, made.account, self.region)
-        where = f"{self.region}, account {made.account}"
-        return attempt(where, lambda: ami.set_public(self.amis[made.account], True))
+        def open_up() -> None:
+            ami = self._place.ami(self._manifest, made.account, self.region)
+            if made.ami and ami.make_public(made.ami, dry_run=self._dry_run):
+                self.has_changed = True
+
+        return attempt(f"{self.region}, account {made.account}", open_up)
 
     def _without_failures(
         self, results: list[_Made | PublishFailure] | list[PublishFailure | None]

@@ -15,6 +15,13 @@ class Policy(NamedTuple):
     private_days: int = 30
 
 
+class AmiOptions(NamedTuple):
+    public: bool
+    public_snapshots: bool
+    """Others can launch a public AMI, but copy it only if its snapshot is public too."""
+    omits_zero_blocks: bool
+
+
 class Role(NamedTuple):
     arn: str
     external_id: str = ""
@@ -33,10 +40,11 @@ class UbuntuOptions(NamedTuple):
     roles: tuple[Role | None, ...]
     """None is the account of the user's own keys."""
     label: str
-    public_amis: bool
+    amis: AmiOptions
     disk_size: int | None
     policy: Policy
     download_url: str | None
+    copies_downloads: bool
 
     def chosen_regions(self, request: PublishRequest) -> tuple[str, ...]:
         for region in request.choices.regions:
@@ -57,6 +65,7 @@ def options_of(request: PublishRequest) -> UbuntuOptions:
         raise UsageError(
             f"the Accounts of {request.target.name} name one account twice", "keep one of the two"
         )
+    public = given.get("PublicAmis", True)
     return UbuntuOptions(
         url=given["Url"],
         vendor=given.get("Vendor", "ubuntu"),
@@ -64,12 +73,15 @@ def options_of(request: PublishRequest) -> UbuntuOptions:
         ami_regions=ami_regions,
         roles=roles,
         label=given.get("Class", "daily"),
-        public_amis=given.get("PublicAmis", True),
+        amis=AmiOptions(
+            public, public and given.get("PublicSnapshots", True), given.get("OmitZeroBlocks", False)
+        ),
         disk_size=parse_size(str(given["DiskSize"])) if "DiskSize" in given else None,
         policy=Policy(
             given.get("KeepPublic", usual.public_builds), given.get("PrivateDays", usual.private_days)
         ),
         download_url=given.get("DownloadUrl"),
+        copies_downloads=given.get("CopyDownloads", True),
     )
 
 

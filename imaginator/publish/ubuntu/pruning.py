@@ -11,7 +11,7 @@ from imaginator.publish.storage.notes import record_removals
 from imaginator.publish.storage.release_storage import ReleaseStorage
 from imaginator.publish.ubuntu.catalogue import CatalogueContents, CopyState, RegionCopy
 from imaginator.publish.ubuntu.manifests import MANIFEST, MARKER, BuildManifest
-from imaginator.publish.ubuntu.names import Class, ImageName, Serial, Series
+from imaginator.publish.ubuntu.names import Class, ImageName, Series
 from imaginator.publish.ubuntu.options import Policy
 from imaginator.publish.ubuntu.target import UbuntuTarget, attempt
 
@@ -33,14 +33,16 @@ class RemovalDecision(NamedTuple):
 def judge(builds: Iterable[Held], today: datetime.date, policy: Policy) -> RemovalDecision:
     """Milestones and releases are never named, nor the latest dailies of a series."""
     passing = sorted(build for build in builds if build.name.kind in (Class.TESTING, Class.SANDBOX))
-    # Only whole builds count, so a run of failed uploads cannot push out the last good ones.
-    whole: dict[Series, list[Serial]] = {}
+    by_series: dict[Series, list[Held]] = {}
     for build in passing:
-        if build.is_whole and build.name.kind is Class.TESTING:
-            whole.setdefault(build.name.series, []).append(build.name.serial)
+        by_series.setdefault(build.name.series, []).append(build)
     verdict = RemovalDecision([], [])
-    for name, _, unpublished in passing:
-        newer = sum(serial > name.serial for serial in whole.get(name.series, ()))
+    for name, is_whole, unpublished in passing:
+        # A run of failed uploads must not push out the last good builds, but must not pile up either.
+        newer = sum(
+            other.name.serial > name.serial and (other.is_whole or not is_whole)
+            for other in by_series[name.series]
+        )
         if name.kind is Class.TESTING and newer < policy.public_builds:
             continue
         if unpublished is None:
@@ -120,9 +122,7 @@ class Pruning:
         if self._request.dry_run:
             return retirement
         for account in copy.amis:
-            ami = self._place.ami(manifest, account, self._region)
-            if (found := ami.find()) and found.is_public:
-                ami.set_public(found.id, False)
+            self._place.ami(manifest, account, self._region).make_private()
         for path in self._own_files(manifest, CopyState.BEGUN, CopyState.WHOLE):
             storage, name = self._place.buckets.at(path, self._region)
             storage.set_public(name, False)

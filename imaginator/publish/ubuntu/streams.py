@@ -40,6 +40,22 @@ class OfferedBuild(NamedTuple):
         }
 
 
+class Download(NamedTuple):
+    region: str
+    sha256: str
+
+
+def downloads(offers: Iterable[OfferedBuild]) -> dict[str, Download]:
+    """The files that the streams list, by their paths."""
+    return {
+        manifest.path(part, region): Download(region, file.sha256)
+        for manifest, regions in offers
+        if manifest.name.kind in _STREAMS
+        for region in regions
+        for part, file in manifest.files.items()
+    }
+
+
 def documents(vendor: str, offers: Iterable[OfferedBuild], download_url: str | None) -> dict[str, Document]:
     """By their paths in the data bucket, the index last, and without the time of writing.
 

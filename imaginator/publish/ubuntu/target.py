@@ -3,14 +3,14 @@
 import email.utils
 import json
 import threading
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from typing import TYPE_CHECKING, Any, TypeVar
 
 from imaginator.errors import CancelledError, ImaginatorError
 from imaginator.publish.request import PublishError, PublishFailure, PublishRequest
 from imaginator.publish.ubuntu import streams
-from imaginator.publish.ubuntu.catalogue import Buckets, BuildCatalogue
+from imaginator.publish.ubuntu.catalogue import Buckets, BuildCatalogue, CatalogueContents
 from imaginator.publish.ubuntu.manifests import BuildManifest
 from imaginator.publish.ubuntu.names import data_bucket
 from imaginator.publish.ubuntu.options import options_of
@@ -47,7 +47,7 @@ class UbuntuTarget:
             raise PublishError(message, "add it to Accounts again, or use its keys")
         from imaginator.publish.ubuntu.ec2.amis import Ami
 
-        return Ami(manifest, reached, region, self.request.deadline)
+        return Ami(manifest, reached, region, self.options.amis, self.request.deadline)
 
     def side_by_side(self, work: Callable[[_Item], _Result], items: Iterable[_Item]) -> list[_Result]:
         with ThreadPoolExecutor(_MOST_THREADS) as pool:
@@ -59,8 +59,13 @@ class UbuntuTarget:
 
     def write_indexes(self) -> None:
         """Ends when the catalogue stood still meanwhile, so the slower of two publishers hides nothing."""
-        written, offers = None, self.catalogue.read().offers()
-        while offers != written:
+        written, contents, missing = None, self.catalogue.read(), []
+        while (offers := contents.offers()) != written:
+            wanted = streams.downloads(offers) if self.options.copies_downloads else {}
+            top = f"{data_bucket(self.options.vendor)}/"
+            storage, folder = self.buckets.at(top)
+            there = {file.name.removeprefix(folder) for file in storage.list(folder.rstrip("/"))}
+            missing = self._copy_downloads({path: it for path, it in wanted.items() if path not in there})
             updated: dict[str, str] = {}
             for path, document in streams.documents(
                 self.options.vendor, offers, self.options.download_url
@@ -68,7 +73,26 @@ class UbuntuTarget:
                 for entry in document.get("index", {}).values():
                     entry["updated"] = updated[entry["path"]]
                 updated[path] = self._write_if_changed(path, document)
-            written, offers = offers, self.catalogue.read().offers()
+            if unwanted := [path for path in sorted(there - wanted.keys()) if self._is_copy(path, contents)]:
+                storage.delete([folder + path for path in unwanted])
+            written, contents = offers, self.catalogue.read()
+        if missing:
+            raise PublishError(f"mirrors cannot fetch a file: {missing[0].message}", missing[0].hint)
+
+    def _copy_downloads(self, downloads: Mapping[str, streams.Download]) -> list[PublishFailure]:
+        """A client looks for an item's path below the folder that holds `streams/`, and nowhere else."""
+
+        def copy(path: str) -> None:
+            storage, name = self.buckets.at(f"{data_bucket(self.options.vendor)}/{path}")
+            storage.copy(name, *self.buckets.at(path, downloads[path].region), downloads[path].sha256)
+
+        results = self.side_by_side(lambda path: attempt(path, lambda: copy(path)), downloads)
+        return [result for result in results if result]
+
+    def _is_copy(self, path: str, contents: CatalogueContents) -> bool:
+        bucket, _, name = path.partition("/")
+        kinds = (f"{self.options.vendor}-images-", f"{self.options.vendor}-kernels-")
+        return bucket.startswith(kinds) and name in contents.digests
 
     def _write_if_changed(self, path: str, document: dict[str, Any]) -> str:
         """Returns the time of its last change."""

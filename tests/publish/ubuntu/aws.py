@@ -38,12 +38,16 @@ class Refusal(NamedTuple):
 
 
 class Aws:
-    """`fault(request)` may return a `Refusal`. `edit(request, body)` may change an answer."""
+    """`fault(request)` may return a `Refusal`. `edit(request, body)` may change an answer.
+
+    `blocked` has the kinds, `Image` and `Snapshot`, that the account does not let turn public.
+    """
 
     def __init__(self):
         from moto.server import DomainDispatcherApplication
 
         self.requests, self.fault, self.edit = [], lambda request: None, lambda request, body: body
+        self.blocked = set()
         self._moto, self._lock = DomainDispatcherApplication(moto_application), threading.Lock()
 
     def __call__(self, environment, respond):
@@ -51,18 +55,30 @@ class Aws:
         environment["wsgi.input"] = io.BytesIO(body)
         request = _request(environment, body)
         self.requests.append(request)
-        refusal, head = self.fault(request), []
+        refusal, head = self.fault(request) or self._block_on(request), []
+        if not refusal and (asked := re.fullmatch(r"Get(\w+)BlockPublicAccessState", request.action)):
+            key = {"Image": "imageBlockPublicAccessState", "Snapshot": "state"}[asked[1]]
+            state = "block-new-sharing" if asked[1] in self.blocked else "unblocked"
+            respond("200 OK", [])
+            return [f"<Response><{key}>{state}</{key}></Response>".encode()]
         if not refusal or refusal.is_carried_out:
             with self._lock:  # moto's models are not made for threads.
                 answer = b"".join(self._moto(environment, lambda *given: head.extend(given)))
         if refusal:
             respond(f"{refusal.status} No", [("x-amzn-ErrorType", refusal.code)])
             return [_error(request.service, refusal).encode()]
-        edited = self.edit(request, answer)
+        edited = self.edit(request, _as_aws_answers(request, answer))
         respond(
             head[0], [pair for pair in head[1] if edited == answer or pair[0].lower() != "content-length"]
         )
         return [edited]
+
+    def _block_on(self, request):
+        for kind in self.blocked:
+            is_adding = re.search(r"(?i)\badd\b", str(request.fields))
+            if request.action == f"Modify{kind}Attribute" and is_adding:
+                return Refusal("OperationNotPermitted")
+        return None
 
     def made(self, action, region=None):
         return [r for r in self.requests if r.action == action and region in (None, r.region)]
@@ -96,6 +112,12 @@ class Aws:
         snapshots = ec2_backends[account][region].snapshots
         return sorted(id for id, snapshot in snapshots.items() if not snapshot.from_ami)
 
+    def public_snapshots(self):
+        from moto.ec2.models import ec2_backends
+
+        snapshots = ec2_backends[OWN_ACCOUNT]["us-east-1"].snapshots
+        return sorted(id for id, each in snapshots.items() if "all" in each.create_volume_permission_groups)
+
 
 @contextlib.contextmanager
 def running_aws(monkeypatch, folder):
@@ -123,6 +145,16 @@ def _request(environment, body):
         action = fields["Action"]
     headers = {key.removeprefix("HTTP_"): value for key, value in environment.items() if key[:5] == "HTTP_"}
     return Request(service, region, action, path, fields, headers, body)
+
+
+def _as_aws_answers(request, answer):
+    """moto lists disabled AMIs unasked, and gives each AMI a snapshot of its own making."""
+    if request.action != "DescribeImages":
+        return answer
+    if b">disabled<" in answer and request.fields.get("IncludeDisabled") != "true":
+        return b"<Response><imagesSet/></Response>"
+    registered = re.search(rb" in (snap-\w+)<", answer)
+    return re.sub(rb"(?<=<snapshotId>)snap-\w+", registered[1], answer) if registered else answer
 
 
 def _error(service, refusal):

@@ -18,9 +18,9 @@ def test_serials_compare_as_numbers():
     assert judge([Held(daily(n)) for n in range(6, 12)], FIRST_DAY, Policy()) == ([daily(6)], [])
 
 
-def test_unfinished_builds_push_out_no_whole_one_and_leave_once_overtaken():
+def test_unfinished_builds_push_out_no_whole_one_but_do_not_pile_up():
     builds = [Held(daily(n), is_whole=1 <= n <= 5) for n in range(20)]
-    assert judge(builds, FIRST_DAY, Policy()) == ([daily(0)], [])
+    assert judge(builds, FIRST_DAY, Policy()) == ([daily(n) for n in (0, *range(6, 15))], [])
 
 
 @pytest.mark.parametrize("seed", range(20))

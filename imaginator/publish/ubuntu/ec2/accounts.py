@@ -42,6 +42,7 @@ class AwsError(PublishError):
     def __init__(self, message: str, hint: str | None, code: str = "", *, is_transient: bool = False) -> None:
         super().__init__(message, hint)
         self.code, self.is_transient = code, is_transient
+        self.is_denial = code in _DENIED_CODES
 
 
 class Account:

@@ -20,6 +20,8 @@ from imaginator.publish.request import PublishError
 from imaginator.publish.ubuntu.ec2.accounts import CONNECTIONS, Account, AwsError, retrying
 from imaginator.publish.ubuntu.ec2.blocks import BLOCK_SIZE, Blocks
 from imaginator.publish.ubuntu.manifests import BuildManifest
+from imaginator.publish.ubuntu.names import Class
+from imaginator.publish.ubuntu.options import AmiOptions
 
 POLL_SECONDS = 5.0
 RELEASE_TAG = "imaginator:release"
@@ -34,6 +36,10 @@ _WHY_NOT_PUBLIC = {
     "ResourceLimitExceeded": "the region's quota of public AMIs, 5 by default, is used up: "
     "have AWS raise it, or lower KeepPublic and run `imaginator prune`",
 }
+_SNAPSHOTS_ARE_BLOCKED = "run `aws ec2 disable-snapshot-block-public-access` there"
+_OR_NO_COPIES = (
+    "or set PublicSnapshots: false in the target, so that others can launch the AMI but not copy it"
+)
 
 
 class FoundAmi(NamedTuple):
@@ -45,10 +51,14 @@ class FoundAmi(NamedTuple):
 
 
 class Ami:
-    def __init__(self, manifest: BuildManifest, account: Account, region: str, deadline: Deadline) -> None:
+    def __init__(
+        self, manifest: BuildManifest, account: Account, region: str, options: AmiOptions, deadline: Deadline
+    ) -> None:
         self.sent = 0
         """The bytes that were uploaded."""
         self._account, self._region, self._deadline = account, region, deadline
+        is_sandbox = manifest.name.kind is Class.SANDBOX
+        self._options = options._replace(public=False, public_snapshots=False) if is_sandbox else options
         self._name, self._arch = str(manifest.name), manifest.name.series.arch
         self._description = f"imaginator disk sha256:{manifest.files['disk'].sha256}"
         self._tags = {"Name": self._name, **manifest.tags, RELEASE_TAG: self._name}
@@ -70,20 +80,44 @@ class Ami:
         else:
             if images:
                 self.delete()
+            self._check_public_access()
             ami = self._create(blocks(), progress)
-        found = _found(self._wait_for("Image", ami, "available", _NO_AMI))
+        found = _found(self._wait_for("Image", ami, "available", _NO_AMI, IncludeDisabled=True))
         if missing := {key: value for key, value in self._tags.items() if key not in found.tags}:
             self._ec2("tag the AMI", "create_tags", _NO_AMI, Resources=[ami], Tags=_listed(missing))
         self._delete_snapshots(self._snapshots() - found.snapshots)
         return found
 
-    def set_public(self, ami: str, is_public: bool) -> None:
-        action = f"make {ami} {'public' if is_public else 'private'}"
-        change = {"Add" if is_public else "Remove": [{"Group": "all"}]}
+    def make_public(self, found: FoundAmi, *, dry_run: bool) -> bool:
+        """As far as the target and the class want it. Returns whether anything was left to do."""
+        is_private = self._options.public and not found.is_public
+        if is_private and not dry_run:
+            self._set_public(found.id, True)
         try:
-            self._ec2(action, "modify_image_attribute", _NO_AMI, ImageId=ami, LaunchPermission=change)
+            snapshots = sorted(found.snapshots) if self._options.public_snapshots else []
+            unshared = [snapshot for snapshot in snapshots if not self._is_shared(snapshot)]
+            for snapshot in () if dry_run else unshared:
+                self._share(snapshot, True)
         except AwsError as error:
-            raise PublishError(error.message, _WHY_NOT_PUBLIC.get(error.code, error.hint)) from error
+            hint = _SNAPSHOTS_ARE_BLOCKED if error.code == "OperationNotPermitted" else error.hint
+            raise PublishError(error.message, f"{hint or 'try again'}, {_OR_NO_COPIES}") from error
+        return is_private or bool(unshared)
+
+    def make_private(self) -> None:
+        if not (found := self.find()):
+            return
+        if found.is_public:
+            self._set_public(found.id, False)
+        for snapshot in sorted(found.snapshots):
+            try:
+                is_shared = self._is_shared(snapshot)
+            except AwsError as error:
+                # A target that shares no snapshots needs no leave to ask about them.
+                if not error.is_denial or self._options.public_snapshots:
+                    raise
+                continue
+            if is_shared:
+                self._share(snapshot, False)
 
     def delete(self) -> None:
         if found := self.find():
@@ -92,6 +126,42 @@ class Ami:
         # Deregistering leaves the snapshot, and for a moment it may still count as used.
         snapshots = self._snapshots() | (found.snapshots if found else set())
         self._delete_snapshots(snapshots, ("InvalidSnapshot.InUse",))
+
+    def _check_public_access(self) -> None:
+        """Before the upload, which would be for nothing. Keys that may not ask learn of a block after it."""
+
+        def is_blocked(kind: str, key: str) -> bool:
+            with contextlib.suppress(AwsError):
+                answer = self._ec2("look for a block", f"get_{kind}_block_public_access_state")
+                return str(answer.get(key)).startswith("block")
+            return False
+
+        if self._options.public and is_blocked("image", "ImageBlockPublicAccessState"):
+            raise PublishError("the AMI could not be public", _WHY_NOT_PUBLIC["OperationNotPermitted"])
+        if self._options.public_snapshots and is_blocked("snapshot", "State"):
+            message = "the account blocks public snapshots in this region"
+            raise PublishError(message, f"{_SNAPSHOTS_ARE_BLOCKED}, {_OR_NO_COPIES}")
+
+    def _set_public(self, ami: str, is_public: bool) -> None:
+        action = f"make {ami} {'public' if is_public else 'private'}"
+        change = {"Add" if is_public else "Remove": [{"Group": "all"}]}
+        try:
+            self._ec2(action, "modify_image_attribute", _NO_AMI, ImageId=ami, LaunchPermission=change)
+        except AwsError as error:
+            raise PublishError(error.message, _WHY_NOT_PUBLIC.get(error.code, error.hint)) from error
+
+    def _is_shared(self, snapshot: str) -> bool:
+        answer = self._ec2(f"look at {snapshot}", "describe_snapshot_attribute", **_sharing_of(snapshot))
+        return any(each.get("Group") == "all" for each in answer.get("CreateVolumePermissions", ()))
+
+    def _share(self, snapshot: str, is_public: bool) -> None:
+        self._ec2(
+            f"make {snapshot} {'public' if is_public else 'private'}",
+            "modify_snapshot_attribute",
+            **_sharing_of(snapshot),
+            OperationType="add" if is_public else "remove",
+            GroupNames=["all"],
+        )
 
     def _create(self, blocks: Blocks, progress: Progress) -> str:
         started = self._ebs(
@@ -104,7 +174,14 @@ class Ami:
         )
         snapshot = started["SnapshotId"]
         try:
-            self._fill(snapshot, blocks.with_zeros() if started.get("KmsKeyArn") else blocks, progress)
+            is_encrypted = bool(started.get("KmsKeyArn"))
+            if is_encrypted and self._options.public:
+                raise PublishError(
+                    "the account encrypts new snapshots in this region, and such an AMI cannot be public",
+                    "run `aws ec2 disable-ebs-encryption-by-default` there, or set PublicAmis: false",
+                )
+            omits_zeros = self._options.omits_zero_blocks and not is_encrypted
+            self._fill(snapshot, blocks if omits_zeros else blocks.with_zeros(), progress)
             return self._register(snapshot, blocks)
         except (ImaginatorError, OSError) as failure:
             # The answer to RegisterImage may have been lost, or another publisher may have been faster.
@@ -173,17 +250,20 @@ class Ami:
         )
         return str(answer["ImageId"])
 
-    def _wait_for(self, kind: str, id: str, state: str, unknown: Collection[str]) -> Any:
+    def _wait_for(self, kind: str, id: str, state: str, unknown: Collection[str], **given: Any) -> Any:
         deadline = self._deadline.within(_LONGEST_WAIT, f"waiting for {id}", "publish again")
+        given[f"{kind}Ids"] = [id]
         while True:
-            answer = self._ec2(f"look at {id}", f"describe_{kind.lower()}s", unknown, **{f"{kind}Ids": [id]})
+            answer = self._ec2(f"look at {id}", f"describe_{kind.lower()}s", unknown, **given)
             for item in answer[f"{kind}s"]:
                 if item["State"] == state:
                     return item
                 if item["State"] != "pending":
                     reason = item.get("StateMessage") or item.get("StateReason", {}).get("Message")
+                    is_disabled = item["State"] == "disabled"
                     raise PublishError(
-                        f"{id} is in the state {item['State']}{f': {reason}' if reason else ''}"
+                        f"{id} is in the state {item['State']}{f': {reason}' if reason else ''}",
+                        f"run `aws ec2 enable-image --image-id {id}`" if is_disabled else None,
                     )
             deadline.sleep(POLL_SECONDS)
 
@@ -226,6 +306,10 @@ def _found(image: Any) -> FoundAmi:
     tags = {tag["Key"]: tag["Value"] for tag in image.get("Tags", ())}
     snapshots = frozenset(filter(None, (*mapped, *described)))
     return FoundAmi(image["ImageId"], image["State"], image.get("Public", False), tags, snapshots)
+
+
+def _sharing_of(snapshot: str) -> dict[str, Any]:
+    return {"SnapshotId": snapshot, "Attribute": "createVolumePermission"}
 
 
 def _listed(tags: dict[str, str]) -> list[dict[str, str]]:

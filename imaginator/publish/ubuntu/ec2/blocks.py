@@ -23,7 +23,7 @@ class Blocks(NamedTuple):
         return max(1, -(-self.size >> 30))
 
     def with_zeros(self) -> "Blocks":
-        """For an encrypted snapshot, where a block that was never written does not read as zeros."""
+        """On an encrypted volume, a block that was never written does not read as zeros."""
         zeros = hashlib.sha256(_ZEROS).digest()
         return self._replace(digests=dict.fromkeys(range(-(-self.size // BLOCK_SIZE)), zeros) | self.digests)
 

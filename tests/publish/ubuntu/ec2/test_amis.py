@@ -4,6 +4,7 @@ import base64
 import hashlib
 import json
 import random
+import re
 import threading
 
 import pytest
@@ -32,6 +33,10 @@ def checksum(data):
     return base64.b64encode(hashlib.sha256(data).digest()).decode()
 
 
+def encrypting(request, body):
+    return b'{"KmsKeyArn": "arn:aws:kms:key", ' + body[1:] if request.action == "StartSnapshot" else body
+
+
 def census(aws, region="us-east-1", account=OWN_ACCOUNT):
     """The AMIs and whether they are public, after a check that each has one snapshot and none is left."""
     amis = aws.amis(region, account)
@@ -39,9 +44,14 @@ def census(aws, region="us-east-1", account=OWN_ACCOUNT):
     return sorted((ami.name, ami.is_public) for ami in amis)
 
 
+def copyable(aws):
+    """The AMIs whose snapshots every account may read."""
+    return sorted(ami.name for ami in aws.amis() if ami.description.split()[-1] in aws.public_snapshots())
+
+
 def test_the_blocks_reassemble_into_the_disk_and_the_requests_are_right(target, aws, tmp_path):
     size = (104 << 20) + 512  # Its last block is not whole.
-    target.options["DiskSize"] = size
+    target.options |= {"DiskSize": size, "OmitZeroBlocks": True}
     ours = image(
         files={"/noise": random.Random(1).randbytes(2 << 20)}, tags={"Team": "wéb & <co>", "Empty": ""}
     )
@@ -130,6 +140,7 @@ def test_regions_and_accounts_get_their_amis_side_by_side(target, aws):
     ] * 2
     assert target.promote(DAILY, "rc", dry_run=True).status is ReleaseStatus.PUBLISHED
     reads = {"GetCallerIdentity", "AssumeRole", "DescribeImages", "DescribeSnapshots"}
+    reads.add("DescribeSnapshotAttribute")
     assert {request.action for request in aws.requests} <= reads
 
 
@@ -224,9 +235,11 @@ def test_a_snapshot_is_registered_only_once_it_is_complete(target, aws, state, c
 
 
 @quick
-def test_an_encrypted_snapshot_gets_its_zeros_too(target, aws):
-    key = b'{"KmsKeyArn": "arn:aws:kms:key", '
-    aws.edit = lambda request, body: key + body[1:] if request.action == "StartSnapshot" else body
+@pytest.mark.parametrize("is_encrypted", [False, True])
+def test_zeros_are_sent_by_default_and_always_to_an_encrypted_snapshot(target, aws, is_encrypted):
+    if is_encrypted:
+        aws.edit = encrypting
+        target.options |= {"OmitZeroBlocks": True, "PublicAmis": False}
     target.publish(image())
     puts = sorted(aws.made("PutSnapshotBlock"))
     assert [(any(put.body), put.headers["X_AMZ_CHECKSUM"]) for put in puts] == [
@@ -255,6 +268,74 @@ def test_the_cause_is_named_when_an_ami_cannot_be_public(target, aws, code, caus
     target.options["PublicAmis"] = False
     target.publish(image())
     assert census(aws) == [(DAILY, False)]
+
+
+@quick
+def test_a_public_ami_gets_a_public_snapshot_even_if_it_was_published_without(target, aws):
+    target.options["PublicSnapshots"] = False
+    target.publish(image())
+    assert (census(aws), copyable(aws)) == ([(DAILY, True)], [])
+    del target.options["PublicSnapshots"]
+    assert (target.publish(image(), dry_run=True).status, copyable(aws)) == (ReleaseStatus.PUBLISHED, [])
+    assert (target.publish(image()).status, copyable(aws)) == (ReleaseStatus.PUBLISHED, [DAILY])
+    assert target.publish(image()).status is ReleaseStatus.UNCHANGED
+    target.options |= {"PublicSnapshots": False, "KeepPublic": 1}
+    target.publish(image(1))
+    assert (target.prune(), copyable(aws)) == ([(DAILY, "unpublished")], [])
+
+
+@quick
+def test_keys_that_may_not_share_snapshots_are_told_how_to_go_on(target, aws):
+    denial = Refusal("UnauthorizedOperation", 403)
+    aws.fault = lambda request: re.search("SnapshotAttribute|BlockPublic", request.action) and denial
+    [failure] = target.try_publish(image())
+    assert re.search("allow the action DescribeSnapshotAttribute.*PublicSnapshots: false", failure.hint)
+    target.options |= {"PublicSnapshots": False, "KeepPublic": 1}
+    target.publish(image())
+    target.publish(image(1))
+    assert target.prune() == [(DAILY, "unpublished")]
+
+
+@quick
+@pytest.mark.parametrize(
+    ("obstacle", "remedy"),
+    [("Image", "disable-image-block"), ("Snapshot", "disable-snapshot-block"), (None, "encryption-by")],
+)
+def test_nothing_is_uploaded_for_an_ami_that_could_not_be_public(target, aws, obstacle, remedy):
+    if obstacle:
+        aws.blocked.add(obstacle)
+    else:
+        aws.edit = encrypting
+    [failure] = target.try_publish(image())
+    assert (remedy in failure.hint, census(aws), aws.made("PutSnapshotBlock")) == (True, [], [])
+    sandbox = target.publish(image(), release_class="sandbox").names[0]
+    assert census(aws) == [(sandbox, False)]
+
+
+@quick
+def test_prune_removes_the_snapshots_of_builds_that_never_turned_public(target, aws):
+    target.options["KeepPublic"] = 1
+    aws.blocked.add("Image")
+    aws.refuse("GetImageBlockPublicAccessState", Refusal("UnauthorizedOperation", 403))
+    for number in range(3):
+        [failure] = target.try_publish(image(number))
+        assert "blocks public AMIs" in failure.hint
+    assert (len(aws.snapshots()), copyable(aws)) == (3, [])
+    target.prune()
+    target.wait(30)
+    target.prune()
+    assert census(aws) == [(f"{DAILY}.2", False)]
+
+
+@quick
+def test_a_disabled_ami_is_named_and_not_waited_for(target, aws):
+    target.publish(image())
+    aws.client("ec2").disable_image(ImageId=aws.amis()[0].id)
+    aws.requests.clear()
+    aws.fault = lambda request: len(aws.made("DescribeImages")) > 5 and Refusal("WaitedInVain")
+    [failure] = target.try_publish(image())
+    assert failure.message.endswith("is in the state disabled")
+    assert "enable-image" in failure.hint
 
 
 @quick
@@ -294,6 +375,7 @@ def test_prune_takes_the_ami_and_its_snapshot_in_every_account(target, aws):
     assert target.prune() == [(DAILY, "unpublished")]
     staying = [(beta, True), (f"{DAILY}.1", True)]
     assert census(aws) == census(aws, account=OTHER) == sorted([*staying, (DAILY, False), (sandbox, False)])
+    assert copyable(aws) == [name for name, _ in staying]
     target.wait(30)
     target.options["Accounts"] = [{}]
     assert [f"account {OTHER}" in failure.message for failure in target.try_prune()] == [True, True]

@@ -28,6 +28,7 @@ class Needs(NamedTuple):
     packages: dict[str, str]  # Each system package, and what it is for.
     pins: tuple[str, ...] = ()
     extras: tuple[str, ...] = ()  # Of pyproject.toml.
+    from_conda: tuple[str, ...] = ()  # NAME=VERSION of programs that Debian lacks. Each goes to .venv/NAME.
     besides: str | None = None  # A target whose needs this one has too.
 
 
@@ -74,6 +75,7 @@ TARGETS = {
     ),
     "test-all": Needs(
         besides="test",
+        from_conda=("cosign=3.0.4",),
         packages={
             "arch-test": "tells mmdebstrap that emulation works",
             "chromium": "walks the dashboard",
@@ -128,6 +130,7 @@ def needs_of(target: str) -> Needs:
         packages={name: purpose for row in rows for name, purpose in row.packages.items()},
         pins=tuple(pins for row in rows for pins in row.pins),
         extras=tuple(extra for row in rows for extra in row.extras),
+        from_conda=tuple(pin for row in rows for pin in row.from_conda),
     )
 
 
@@ -212,6 +215,26 @@ def fill_venv(needs: Needs) -> None:
         )
 
 
+def install_from_conda(pin: str) -> None:
+    name, _, version = pin.partition("=")
+    folder = VENV / name
+    if (folder / "bin" / name).exists() and any(folder.glob(f"conda-meta/{name}-{version}-*.json")):
+        return
+    if not shutil.which("micromamba"):
+        if shutil.which(name):
+            print(f"There is no micromamba, so the tests use the {name} on the PATH. They expect {version}.")
+            return
+        raise SetUpError(
+            f"the tests need {name}, which Debian lacks, and there is no micromamba to install it with",
+            f"install micromamba, or put {name} {version} on the PATH",
+        )
+    print(f"Installing into .venv/{name}: {pin}, from conda-forge")
+    shutil.rmtree(folder, ignore_errors=True)
+    channel = ("--override-channels", "-c", "conda-forge")
+    if not succeeds("micromamba", "create", "--quiet", "--yes", "--prefix", folder, *channel, pin):
+        raise SetUpError(f"micromamba could not install {pin}", "its reason is above")
+
+
 def fingerprint(target: str) -> str:
     """Changes whenever `.venv` must be filled again for this target."""
     needs = needs_of(target)
@@ -229,6 +252,8 @@ def set_up(target: str) -> None:
         STAMP.unlink(missing_ok=True)
         fill_venv(needs)
         STAMP.write_text("\n".join(fingerprint(served) for served in lineage(target)))
+    for pin in needs.from_conda:
+        install_from_conda(pin)
 
 
 if __name__ == "__main__":

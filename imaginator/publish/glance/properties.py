@@ -34,6 +34,7 @@ _ARCHITECTURES = {
     "386": ("x86", "i686"),
     "arm": ("arm", "armv7l"),
     "ppc64": ("powerpc", "ppc64"),
+    "ppc64le": ("powerpc", "ppc64le"),
 }
 # What the API keeps beside the properties, in the same object.
 FIELDS = (
@@ -77,7 +78,7 @@ def is_reserved(key: str) -> bool:
 
 
 def describe(
-    os: str, version: str, arch: str, updated: date, packages: Sequence[str], domain: str | None = None
+    os: str, version: str, arch: str, updated: date | None, packages: Sequence[str], domain: str | None = None
 ) -> dict[str, str]:
     """Both sets. What has no value is left out."""
     distro = _GLANCE_DISTROS.get(os, os)
@@ -86,7 +87,7 @@ def describe(
     properties = {
         common("distro"): domain or DISTRO_DOMAINS.get(distro, ""),
         common("os_version"): version,
-        common("updated_at"): updated.strftime(f"%Y%m%d{time}"),
+        common("updated_at"): updated.strftime(f"%Y%m%d{time}") if updated else "",
         common("packages"): ",".join(dict.fromkeys(packages)),
         common("architecture"): proposed_arch,
         "os_distro": distro,
@@ -103,7 +104,7 @@ def arch_named(text: str) -> str:
 
 def is_for(image: Fields, arch: str) -> bool:
     """Whoever offers one architecture alone need not name it, and that is then taken to be amd64."""
-    return arch_named(_either(image, "architecture") or "amd64") == arch
+    return (_either(image, "architecture") or "amd64") in (arch, *_ARCHITECTURES.get(arch, ()))
 
 
 def version_order(version: str) -> tuple[tuple[int, ...], int, int]:
@@ -161,8 +162,8 @@ def parse_query(text: str, default_arch: str) -> Query | None:
 
 def newness(image: Fields) -> tuple[object, ...]:
     """The packages' date counts before the upload's, so that publishing an old image changes no answer."""
-    updated = image.get(common("updated_at")) or image.get("created_at") or ""
     built = str(image.get(own("image"), "")).rpartition("/")[2]
+    updated = image.get(common("updated_at")) or built or image.get("created_at") or ""
     return (
         version_order(_either(image, "os_version")),
         re.sub(r"[^0-9]", "", str(updated))[:12].ljust(12, "0"),

@@ -33,7 +33,7 @@ _LONGEST_VALUE = 65535
 
 
 def publish(request: PublishRequest) -> Iterator[Release | PublishFailure]:
-    described = [(image, _fields_of(Facts(image, request.choices), request)) for image in request.images]
+    described = [(image, _fields_of(image, request)) for image in request.images]
     with contextlib.closing(Cloud(request.target.options, request.deadline, request.progress)) as cloud:
         for image, fields in described:
             try:
@@ -90,14 +90,14 @@ def _release(image: ExportedImage, fields: Fields, cloud: Cloud, request: Publis
     )
 
 
-def _fields_of(facts: Facts, request: PublishRequest) -> Fields:
-    options, record = request.target.options, facts.record
+def _fields_of(image: ExportedImage, request: PublishRequest) -> Fields:
+    options, record, facts = request.target.options, image.record, Facts(image, request.choices)
     format = options.get("DiskFormat", "qcow2")
     described = properties.describe(
         facts.need("OS").lower(),
         facts.need("Version"),
         record.arch,
-        request.choices.date or facts.time,
+        request.choices.date or (facts.time if _has_updates(image) else None),
         _requested_packages(facts),
         facts.need("Domain") if facts.get("Domain") else None,
     )
@@ -128,6 +128,13 @@ def _fields_of(facts: Facts, request: PublishRequest) -> Fields:
         "container_format": "bare",
         "visibility": options.get("Visibility", "private"),
     }
+
+
+def _has_updates(image: ExportedImage) -> bool:
+    """Whether anything has brought fresh packages into the root that its chain starts from."""
+    chain = [each.record for each in (*image.sources, image)]
+    upgrades = image.record.requested_packages or any(record.extra.get("Upgrade") for record in chain)
+    return bool(upgrades or chain[-1].versions.items() - chain[0].versions.items())
 
 
 def _requested_packages(facts: Facts) -> list[str]:

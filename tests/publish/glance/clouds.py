@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from imaginator.export.request import ExportedImage
-from tests.export.disks.images import bootable
+from tests.export.disks.images import LOADER, bootable
 from tests.services.servers import serving
 from tests.trees import draft_of
 
@@ -158,7 +158,8 @@ def fronting(glance_port):
 
 def image(second=0, version="12", stream="app", arch="amd64", **release):
     time = datetime(2024, 4, 11, 14, 30, second, tzinfo=UTC)
-    tree = bootable({"/etc/os-release": f"ID=debian\nVERSION_ID={version}\n# {time}\n".encode()})
+    os_release = f"ID=debian\nVERSION_ID={version}\n# {time}\n".encode()
+    tree = bootable({"/etc/os-release": os_release, LOADER.replace("x64", "aa64"): b"loader"})
     name, created = f"{stream}/{time:%Y-%m-%d:%H:%M:%S}", int(time.timestamp())
     record = draft_of(tree, stream, name=name, created=created, extra={"Release": release})
     return ExportedImage(record._replace(arch=arch), tree)

@@ -39,8 +39,13 @@ def test_a_distro_is_a_reversed_domain(os, domain):
 
 
 def test_architectures_have_the_suggested_names():
-    described = [describe("debian", "1", arch, DAY, []) for arch in ("386", "amd64", "arm", "ppc64")]
-    assert [each["org.openstack__1__architecture"] for each in described] == ["x86", "x64", "arm", "powerpc"]
+    described = [
+        describe("debian", "1", arch, DAY, []) for arch in ("386", "amd64", "arm", "ppc64", "ppc64le")
+    ]
+    assert [each["org.openstack__1__architecture"] for each in described] == ["x86", "x64", "arm"] + 2 * [
+        "powerpc"
+    ]
+    assert described[-1]["architecture"] == "ppc64le"
 
 
 def test_keys_parse_back():
@@ -95,7 +100,8 @@ def test_an_image_is_found_by_either_set_alone_and_for_its_architecture_only(see
             query = parse_query(f"{os}-{version}/{both['architecture']}", other)
             assert query.matches(image)
             assert any(each.items() <= image.items() for each in query.filters())
-            assert not query._replace(arch=other).matches(image)
+            is_vague = image is proposed and {arch, other} == {"ppc64", "ppc64le"}  # Both are powerpc.
+            assert query._replace(arch=other).matches(image) == is_vague
 
 
 def test_the_newest_has_the_highest_version_then_the_freshest_packages():
@@ -109,6 +115,7 @@ def test_the_newest_has_the_highest_version_then_the_freshest_packages():
         image("10", DAY, uploaded="2021-01-01T00:00:00Z"),
         image("10", noon, "2012-04-11:12:00:00.9"),
         image("10", noon, "2012-04-11:12:00:00.10"),
+        image("10", None, "2012-04-11:13:00:00", uploaded="2022-01-01T00:00:00Z"),
         image("10", date(2012, 4, 12)),
     ]
     assert all(a < b for a, b in itertools.pairwise(map(properties.newness, ordered)))

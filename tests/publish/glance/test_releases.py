@@ -11,6 +11,7 @@ from datetime import date
 import pytest
 
 from imaginator.errors import CancelledError
+from imaginator.image.record import Package
 from imaginator.progress import Advanced, Notice
 from imaginator.publish import layouts
 from imaginator.publish.artifacts import artifact_at, scratch_folder
@@ -84,7 +85,6 @@ def test_glance_takes_a_disk_with_both_sets_and_gives_the_same_bytes_back(
     expected = {
         "org.openstack__1__distro": "org.debian",
         "org.openstack__1__os_version": "12",
-        "org.openstack__1__updated_at": "20240411T14:30Z",
         "org.openstack__1__architecture": "x64",
         "os_distro": "debian",
         "os_version": "12",
@@ -105,6 +105,22 @@ def test_an_image_that_makes_no_disk_leaves_nothing_and_stops_no_other(publish_r
     failure, release = layouts.publish(publish_request(bare, image()))
     assert "kernel" in failure.message
     assert [there["id"] for there in front.images()] == [release.details["id"]]
+
+
+@pytest.mark.parametrize(
+    ("changes", "updated_at"),
+    [
+        ({}, None),
+        ({"packages": ()}, None),
+        ({"packages": (Package("libc6", "2"),)}, "20240411T14:30Z"),
+        ({"requested_packages": ("libc6",)}, "20240411T14:30Z"),
+        ({"extra": {"Upgrade": True}}, "20240411T14:30Z"),
+    ],
+)
+def test_only_an_image_with_updates_says_when_it_got_them(publish, changes, updated_at):
+    root = image()._replace(record=image().record._replace(packages=(Package("libc6", "1"),)))
+    child = root._replace(record=root.record._replace(**changes), sources=[root])
+    assert publish(child).details["properties"].get("org.openstack__1__updated_at") == updated_at
 
 
 def test_the_date_and_the_domain_can_be_chosen(publish, events):

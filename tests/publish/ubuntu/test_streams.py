@@ -45,6 +45,13 @@ def test_sstream_mirror_fetches_the_public_builds_and_follows_a_prune(tmp_path, 
     assert mirrored(data, tmp_path / "one", "region=eu-west-1") == files(".1", ["eu"])
 
 
+@pytest.mark.extended
+def test_without_copies_the_client_must_be_told_of_the_buckets(target, tmp_path):
+    target.options["CopyDownloads"] = False
+    target.publish(image())
+    assert DISK in mirrored(target.top / "ubuntu-data", tmp_path / "mirror", f"--mirror={target.top}/")
+
+
 def test_the_copies_take_no_room_and_are_only_those_of_public_builds(target):
     target.options |= {"KeepPublic": 1, "CopyDownloads": False}
     target.publish(image())

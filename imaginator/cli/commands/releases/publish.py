@@ -74,7 +74,7 @@ def publish(
 
     \b
     Example:
-      imaginator publish app/web --to metal --dry-run
+      imaginator publish machines/debian --to metal --dry-run
       imaginator publish app/web --to docker://registry.example/team/web
     """
     request = publish_request(invocation, **options)

@@ -15,11 +15,19 @@ class Notice(NamedTuple):
     message: str
 
 
+class UrgentNotice(Notice):
+    """One that a run from cron prints too."""
+
+
 Progress = Callable[[Advanced | Notice], None]
 
 
 def silent(event: Advanced | Notice) -> None:
     """The `Progress` of a caller who shows none."""
+
+
+def only_urgent(progress: Progress) -> Progress:
+    return lambda event: progress(event) if isinstance(event, UrgentNotice) else None
 
 
 class Meter:

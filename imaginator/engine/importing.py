@@ -90,9 +90,10 @@ def import_image(
             confirmed=time.time(),
         )
         older = [image for image in store.images(request.stream) if image.arch == draft.arch]
-        if older and draft.is_same_image(older[-1]):
+        if older and draft.is_same_image(older[-1]) and not store.is_misdated(older[-1]):
             store.mend(tree, deadline)
-            return Imported(older[-1], False, warnings)
+            if store.has_log(older[-1]):
+                return Imported(older[-1], False, warnings)
         log = scratch.path / "log"
         log.write_text(_log_text(draft, request.source, warnings), encoding="utf-8")
         return Imported(store.commit(draft, tree, log, deadline), True, warnings)

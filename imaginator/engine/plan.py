@@ -33,7 +33,7 @@ from imaginator.engine.steps.recipe import steps_of
 from imaginator.engine.updates.notes import UpdateNotes
 from imaginator.engine.updates.outdated import check_image
 from imaginator.engine.updates.survey import MissedUpdate
-from imaginator.errors import BuildError, SandboxError
+from imaginator.errors import BuildError, SandboxError, StoreError
 from imaginator.image.record import Record
 from imaginator.image.tree import Tree
 from imaginator.manifest.project.project import Project
@@ -105,6 +105,8 @@ class _Planner:
     ) -> None:
         self._project, self._store, self._sandboxes = project, store, sandboxes
         self._request, self._offline = request, offline
+        with contextlib.suppress(StoreError):  # One that may only be read.
+            store.forget_lost_packs(Deadline())
         self._freshness = Freshness(time.time(), request.max_source_age)
         self._jobs: dict[Node, Job] = {}
         self._held = contextlib.ExitStack()

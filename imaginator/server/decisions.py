@@ -13,8 +13,7 @@ from imaginator.store.journals.decisions import Author, Move
 from imaginator.store.journals.descriptions import described_effect
 from imaginator.store.journals.following import channel_image, split_channel
 from imaginator.store.journals.journal import ADOPT, DELETE, MAX_TEXT, PUBLISH, Candidate, Decision, Journal
-from imaginator.store.names import split_name, stream_key
-from imaginator.store.remotes.pull.record_checks import CLOCK_TOLERANCE
+from imaginator.store.names import CLOCK_TOLERANCE, split_name, stream_key
 from imaginator.store.store import Store
 
 

@@ -11,6 +11,7 @@ from blake3 import blake3
 from imaginator.errors import StoreError, UsageError
 from imaginator.filesystem.atomic_file import AtomicFile
 from imaginator.image.objects import DIGEST_SIZE
+from imaginator.store.layout import add_to_inventory, drop_from_inventory, is_lost
 
 LATEST_TIME = 253_402_300_799  # The end of the year 9999.
 _FIELDS = struct.Struct("<Qd")
@@ -18,9 +19,9 @@ _NEVER = -1.0
 
 
 class DamagedExpiryError(StoreError):
-    def __init__(self, path: Path, name: str) -> None:
+    def __init__(self, path: Path, name: str, state: str = "damaged") -> None:
         hint = f'set it again with "imaginator expire {name}", or run "imaginator delete {name}"'
-        super().__init__(f"the expiry {path} is damaged", hint)
+        super().__init__(f"the expiry {path} is {state}", hint)
 
 
 class Expiry(NamedTuple):
@@ -44,6 +45,8 @@ def read_expiry(path: Path, name: str = "IMAGE") -> Expiry:
         with path.open("rb") as file:
             digest, fields = file.read(DIGEST_SIZE), file.read(_FIELDS.size + 1)
     except FileNotFoundError:
+        if is_lost(path):
+            raise DamagedExpiryError(path, name, "missing") from None
         return Expiry()
     if len(fields) != _FIELDS.size or blake3(fields).digest() != digest:
         raise DamagedExpiryError(path, name)
@@ -53,9 +56,11 @@ def read_expiry(path: Path, name: str = "IMAGE") -> Expiry:
 
 def write_expiry(path: Path, expiry: Expiry, unfinished: Path) -> None:
     if not expiry.decided:
+        drop_from_inventory(path)
         path.unlink(missing_ok=True)
         return
     fields = _FIELDS.pack(expiry.decided, _NEVER if expiry.expires is None else expiry.expires)
     with AtomicFile(unfinished) as file:
         file.write(blake3(fields).digest() + fields)
         file.publish(path)
+    add_to_inventory(path)

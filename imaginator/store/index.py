@@ -6,6 +6,7 @@ may miss a pack that nothing needs, or list an image that has no record, but nev
 
 import contextlib
 import functools
+import itertools
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -74,6 +75,7 @@ class ImageListing(NamedTuple):
 
 class Index:
     def __init__(self, layout: StoreLayout) -> None:
+        self._layout = layout
         self._file = IndexFile(layout, _VERSION, functools.partial(_fill, layout))
 
     def close(self) -> None:
@@ -107,12 +109,27 @@ class Index:
         """Those that the store has, each with whether it also has everything below it."""
         return dict(self._rows_of("SELECT digest, whole OR NOT directory FROM objects", digests))
 
+    def pack_names(self) -> set[str]:
+        return {name for (name,) in self._file.query("SELECT name FROM packs")}
+
+    def stamps(self, key: str) -> list[Stamp]:
+        """The greatest first."""
+        statement = "SELECT second, serial FROM images WHERE key = ? ORDER BY second DESC, serial DESC"
+        return [Stamp(*row) for row in self._file.query(statement, key)]
+
     def listing(self, key: str, stamp: Stamp) -> ImageListing:
         rows = self._file.query(f"{self._listings()} WHERE {_ONE_IMAGE}", key, *stamp)
         return _listing(rows[0]) if rows else ImageListing(key, stamp)
 
     def newest_first(self, stream: str, variant: str | None = None) -> Iterator[ImageListing]:
-        condition, values = "key = ?", list[str | bytes]([stream_key(stream)])
+        key = stream_key(stream)
+        order, listings = self._layout.commit_order(key), self._greatest_first(key, variant)
+        if order.overtaken:
+            return iter(sorted(listings, key=lambda it: order.place(it.stamp), reverse=True))
+        return listings
+
+    def _greatest_first(self, key: str, variant: str | None) -> Iterator[ImageListing]:
+        condition, values = "key = ?", list[str | bytes]([key])
         if variant is not None:
             condition, values = "key = ? AND variant = ?", [*values, _blob(variant)]
         statement = (
@@ -131,7 +148,11 @@ class Index:
             rows = self._file.query(
                 f"{self._listings()} WHERE key = ? ORDER BY second, serial", stream_key(stream)
             )
-        return [_listing(row) for row in rows]
+        listings = []
+        for key, of_stream in itertools.groupby(map(_listing, rows), lambda it: it.key):
+            order = self._layout.commit_order(key)
+            listings += sorted(of_stream, key=lambda it: order.place(it.stamp))
+        return listings
 
     def newest_of_each(self) -> dict[str, ImageListing]:
         """By stream, in one query."""
@@ -139,7 +160,11 @@ class Index:
             "SELECT key, second, serial, inputs, confirmed, stream, max(printf('%s.%09d', second, serial))"
             " FROM images WHERE stream NOT NULL GROUP BY key"
         )
-        return {_text(row[5]): _listing(row[:5]) for row in rows}
+        newest = {_text(row[5]): _listing(row[:5]) for row in rows}
+        return {
+            stream: next(self.newest_first(stream), it) if self._layout.overtaken(it.key).exists() else it
+            for stream, it in newest.items()
+        }
 
     def streams(self) -> list[str]:
         rows = self._file.query("SELECT DISTINCT stream FROM images WHERE stream NOT NULL ORDER BY stream")
@@ -250,7 +275,7 @@ def _fill(layout: StoreLayout, database: Database) -> None:
             path = layout.pack(name)
             with contextlib.suppress(DamagedPackError, FileNotFoundError), open(path, "rb") as file:
                 _add_pack(database, name, read_table(file.fileno(), path))
-        for key, stamp in layout.record_names():
+        for key, stamp in (*layout.record_names(), *layout.lost_records()):
             try:
                 if record := read_record(layout, key, stamp):
                     database.query(_ADD_IMAGE, *_image_row(record, stamp))

@@ -8,9 +8,10 @@ from pathlib import Path
 
 from imaginator.errors import StoreError
 from imaginator.filesystem.atomic_file import AtomicFile, remove_abandoned, sync_folder
-from imaginator.store.names import Stamp
+from imaginator.store.names import CommitOrder, Stamp
 
 FORMAT_VERSION = 1
+_INVENTORY = "inventory"
 _UNFINISHED_FORMAT = ".format-"
 _OTHER_FOLDER = "give --store a new or empty directory"
 
@@ -23,6 +24,7 @@ class StoreLayout:
         self.format = top / "format"
         self.packs = top / "packs"
         self.records = top / "records"
+        self.inventory = top / _INVENTORY
         self.index = top / "index.sqlite"
         self.failures = top / "failures"
         self.damaged = top / "damaged"
@@ -49,6 +51,15 @@ class StoreLayout:
     def journal(self, key: str) -> Path:
         return self.records / key / "journal"
 
+    def overtaken(self, key: str) -> Path:
+        return self.records / key / "overtaken"
+
+    def commit_order(self, key: str) -> CommitOrder:
+        try:
+            return CommitOrder(self.overtaken(key).read_bytes().decode(errors="replace"))
+        except (FileNotFoundError, NotADirectoryError):
+            return CommitOrder()
+
     def pulled_mark(self, key: str) -> Path:
         return self.records / key / "pulled"
 
@@ -68,7 +79,20 @@ class StoreLayout:
                     yield key, stamp
 
     def journal_keys(self) -> list[str]:
-        return [key for key in _names_in(self.records) if os.path.exists(self.journal(key))]
+        """Also of those that are lost."""
+        keys = {*_names_in(self.records), *(name.partition(".")[0] for name in _names_in(self.inventory))}
+        return [key for key in sorted(keys) if should_exist(self.journal(key))]
+
+    def inventoried(self) -> Iterator[Path]:
+        for name in _names_in(self.inventory):
+            key, _, file = name.partition(".")
+            if key and file:
+                yield self.records / key / file
+
+    def lost_records(self) -> Iterator[tuple[str, Stamp]]:
+        for path in self.inventoried():
+            if path.suffix == ".record" and (stamp := Stamp.parse(path.stem)) and is_lost(path):
+                yield path.parent.name, stamp
 
     def is_store(self) -> bool:
         """False if the folder is missing or empty. Anything else that cannot be used is an error."""
@@ -114,6 +138,35 @@ class StoreLayout:
             return _OTHER_FOLDER
         line = f"imaginator store {FORMAT_VERSION}"
         return f'if it is a store that has lost its format file, write the line "{line}" to {self.format}'
+
+
+def inventory_entry(path: Path) -> Path:
+    """Of a record, an expiry or a journal. It tells a file that is lost from one that was removed."""
+    return path.parents[2] / _INVENTORY / f"{path.parent.name}.{path.name}"
+
+
+def add_to_inventory(path: Path, digest: bytes = b"") -> None:
+    """After the file is synced. Without its entry it is only not watched, so this needs no sync or room."""
+    entry = inventory_entry(path)
+    with contextlib.suppress(OSError):
+        entry.parent.mkdir(exist_ok=True)
+        entry.write_bytes(digest)
+
+
+def drop_from_inventory(path: Path) -> None:
+    """Before the file is removed."""
+    with contextlib.suppress(FileNotFoundError):
+        (entry := inventory_entry(path)).unlink()
+        sync_folder(entry.parent)
+
+
+def is_lost(path: Path) -> bool:
+    # Twice, since others may be adding or removing both.
+    return all(not os.path.exists(path) and os.path.exists(inventory_entry(path)) for _ in range(2))
+
+
+def should_exist(path: Path) -> bool:
+    return os.path.exists(path) or os.path.exists(inventory_entry(path))
 
 
 def check_version(version: int, what: str, error: type[StoreError]) -> None:

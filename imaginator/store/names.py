@@ -2,17 +2,20 @@
 
 import re
 import time
+from collections.abc import Iterable
 from typing import NamedTuple
 
 from blake3 import blake3
 
 from imaginator.errors import ImageNotFoundError
 
+CLOCK_TOLERANCE = 24 * 3600
+AHEAD = "dated more than a day ahead of this machine's clock"
 _STAMP = r"([0-9]{4}-[0-9]{2}-[0-9]{2}(?::[0-9]{2}){3})(?:\.([1-9][0-9]{0,17}))?"
 
 
 class Stamp(NamedTuple):
-    """The last part of an image's name. Stamps sort in the order in which their images were committed."""
+    """The last part of an image's name. While clocks are right, stamps sort in the order of the commits."""
 
     second: str
     serial: int = 0
@@ -30,6 +33,48 @@ class Stamp(NamedTuple):
         """The stamp of the Unix time `now`, or the next one past `after` if the clock is not past it."""
         stamp = cls(time.strftime("%Y-%m-%d:%H:%M:%S", time.gmtime(now)))
         return stamp if after is None or stamp > after else cls(after.second, after.serial + 1)
+
+    def is_ahead(self) -> bool:
+        """Whether the clock that gave it, or this machine's, must be wrong."""
+        return self.second > Stamp.at(int(time.time()) + CLOCK_TOLERANCE, None).second
+
+
+class CommitOrder:
+    """The order of a stream's images in a store: that of their stamps, but for the overtaken ones.
+
+    An image is overtaken when another is committed while it is ahead of the clock. It then stays just
+    before that one, also once its date has come.
+    """
+
+    def __init__(self, text: str = "") -> None:
+        pairs = ([*map(Stamp.parse, line.split())] for line in text.splitlines())
+        self.overtaken = {it[0]: it[1] for it in pairs if len(it) == 2 and it[0] and it[1]}
+        """Oldest first, each with the stamp that overtook it."""
+        self._ranks = {stamp: rank for rank, stamp in enumerate(self.overtaken)}
+
+    def place(self, stamp: Stamp) -> tuple[Stamp, int]:
+        return self.overtaken.get(stamp, stamp), self._ranks.get(stamp, len(self._ranks))
+
+    def text_after(self, new: Stamp, stamps: Iterable[Stamp]) -> str:
+        """With `new` as the last."""
+        passed = sorted((it for it in stamps if self.place(it)[0] > new), key=self.place)
+        pairs = {it: by for it, by in self.overtaken.items() if it != new and it not in passed}
+        return "".join(f"{it} {by}\n" for it, by in (pairs | dict.fromkeys(passed, new)).items())
+
+    def is_misdated(self, stamp: Stamp) -> bool:
+        """Whether the name would be refused elsewhere, or would lose there to that of an older image."""
+        now = Stamp.at(int(time.time()), None).second
+        return stamp.is_ahead() or any(
+            by <= stamp < it and it.second <= now for it, by in self.overtaken.items()
+        )
+
+    def next_stamp(self, now: int, stamps: Iterable[Stamp]) -> Stamp:
+        """After all of `stamps`, given the greatest first, but for those of a fast clock."""
+        second = Stamp.at(now, None).second
+        trusted = (
+            it for it in stamps if not (it.is_ahead() or (it in self.overtaken and it.second > second))
+        )
+        return Stamp.at(now, after=next(trusted, None))
 
 
 def split_name(name: str) -> tuple[str, Stamp] | None:

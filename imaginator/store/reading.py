@@ -13,7 +13,7 @@ from imaginator.image.entry import Kind
 from imaginator.image.objects import Digest, ObjectSource
 from imaginator.store.errors import failure_to
 from imaginator.store.index import Index
-from imaginator.store.layout import StoreLayout
+from imaginator.store.layout import StoreLayout, drop_from_inventory
 from imaginator.store.packs.pack import RESTORE_HINT, PackedObject, PackLocation, read_object
 
 MAX_DIRECTORY_SIZE = 256 << 20
@@ -104,6 +104,7 @@ def unless_held(record: Path) -> Iterator[bool]:
 def remove_unless_held(record: Path) -> bool:
     with unless_held(record) as is_free:
         if is_free:
+            drop_from_inventory(record)
             record.unlink(missing_ok=True)
         return is_free
 

@@ -9,10 +9,11 @@ from blake3 import blake3
 from imaginator.errors import StoreError, TreeError
 from imaginator.image.objects import DIGEST_SIZE
 from imaginator.image.record import Record
-from imaginator.store.layout import StoreLayout
+from imaginator.store.layout import StoreLayout, is_lost
 from imaginator.store.names import Stamp, stream_key
 
 MAX_RECORD_SIZE = 16 << 20
+LOST = "the file is missing"
 _GZIP = 31  # Not zstandard, which a build that has nothing to do would import for this alone.
 
 
@@ -20,7 +21,7 @@ class DamagedRecordError(StoreError):
     def __init__(self, path: Path | str, fault: str) -> None:
         super().__init__(
             f"the record {path} is damaged: {fault}",
-            hint='run "imaginator verify --repair --from URL", or delete the file to drop that image',
+            hint='run "imaginator verify --repair --from URL", or drop that image with "imaginator delete"',
         )
 
 
@@ -37,9 +38,11 @@ def encode_record(record: Record) -> bytes:
 
 
 def read_record(layout: StoreLayout, key: str, stamp: Stamp) -> Record | None:
-    """The record as it was committed, or None if there is no such file."""
+    """The record as it was committed, or None if there is no such image."""
     path = layout.record(key, stamp)
     encoded = read_record_file(path)
+    if encoded is None and is_lost(path):
+        raise DamagedRecordError(path, LOST)
     return None if encoded is None else decode_record(encoded, path, key, stamp)
 
 

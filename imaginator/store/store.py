@@ -7,21 +7,28 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Self
 
 from imaginator.deadline import Deadline
-from imaginator.errors import ImageNotFoundError, StoreError
+from imaginator.errors import ImageNotFoundError, StoreError, TreeError
 from imaginator.filesystem.atomic_file import sync_folder
 from imaginator.filesystem.locks import locked
-from imaginator.image.objects import EMPTY_FILE, Digest
+from imaginator.image.objects import DIGEST_SIZE, EMPTY_DIRECTORY, EMPTY_FILE, Digest
 from imaginator.image.record import Record
 from imaginator.image.tree import Tree
 from imaginator.progress import Notice, Progress, silent
 from imaginator.store.errors import trying_to
 from imaginator.store.expiry import DamagedExpiryError, Expiry, read_expiry, write_expiry
 from imaginator.store.index import ImageListing, Index
-from imaginator.store.layout import StoreLayout
+from imaginator.store.layout import (
+    StoreLayout,
+    add_to_inventory,
+    drop_from_inventory,
+    inventory_entry,
+    is_lost,
+    should_exist,
+)
 from imaginator.store.logs import log_object, read_failure_log, write_failure_log
 from imaginator.store.names import Stamp, key_and_stamp, split_name, stream_key
 from imaginator.store.reading import HeldObjects, StoredObjects, hold, remove_unless_held
-from imaginator.store.records import DamagedRecordError, mend_or_delete, read_record, read_record_file
+from imaginator.store.records import LOST, DamagedRecordError, mend_or_delete, read_record, read_record_file
 from imaginator.store.writing import MissingObjectSearch, StoreWriter
 
 # A build that has nothing to do, and whose streams have no journal, does without these.
@@ -66,6 +73,7 @@ class Store:
         expiry = Expiry() if expires is None else Expiry().changed_to(expires)
         with trying_to(f"store the image of {draft.stream} in {self.path}"):
             self.layout.prepare_for_writing()
+            self.forget_lost_packs(deadline)
             # An object that is found present must stay so until the record names it.
             with locked(self.layout.objects_lock, deadline, shared=True):
                 missing, new_log = MissingObjectSearch(self.index, deadline), log_object(log)
@@ -74,8 +82,9 @@ class Store:
                 return self._writer.write_record(record, expiry, missing.directories, deadline)
 
     def mend(self, tree: Tree, deadline: Deadline) -> None:
-        """Stores what is lost of a tree that an image has already. A whole one costs one query."""
+        """Stores what is lost of a tree that an image has already. A whole one costs two queries."""
         with trying_to(f"mend an image in {self.path}"):
+            self.forget_lost_packs(deadline)
             if self.index.stored([tree.root.digest]).get(tree.root.digest):
                 return
             self.layout.prepare_for_writing()
@@ -83,6 +92,61 @@ class Store:
                 missing = MissingObjectSearch(self.index, deadline)
                 self._writer.write_objects(missing.of(tree), deadline)
                 self.index.mark_whole(missing.directories, deadline)
+
+    def forget_lost_packs(self, deadline: Deadline) -> None:
+        """Afterwards, an object that the index has is in a pack that exists."""
+
+        def is_any_lost() -> bool:
+            return not self.index.pack_names() <= set(self.layout.pack_names())
+
+        with trying_to(f"look for the packs of {self.path}"):
+            if is_any_lost():
+                with self.index.locking(deadline):
+                    if is_any_lost():  # And not just collected.
+                        with self.index.rebuilding(deadline):
+                            pass
+
+    def has_tree(self, record: Record, deadline: Deadline) -> bool:
+        """Whether the index has all of its objects. That is one query, except once after a rebuild."""
+        root = record.root.digest
+        with trying_to("read the store"):
+            if root == EMPTY_DIRECTORY or self.index.stored([root]).get(root):
+                return True
+            with self.keeping_objects(deadline, silent):
+                search = MissingObjectSearch(self.index, deadline)
+                try:
+                    if next(search.of(Tree(record.root, self.objects)), None):
+                        return False
+                except (StoreError, TreeError):
+                    return False
+                with contextlib.suppress(StoreError, OSError):  # It only saves the next search.
+                    self.index.mark_whole(search.directories, deadline)
+        return True
+
+    def has_log(self, record: Record) -> bool:
+        with trying_to("read the store"):
+            return record.log in (b"", EMPTY_FILE) or bool(self.index.stored([record.log]))
+
+    def is_misdated(self, record: Record) -> bool:
+        key, stamp = key_and_stamp(record.name)
+        with trying_to("read the store"):
+            return self.layout.commit_order(key).is_misdated(stamp)
+
+    def lost_records(self) -> list[tuple[str, Stamp]]:
+        """An older release's `gc` does not know the inventory, but takes what it removes out of the index."""
+        return [(key, stamp) for key, stamp in self.layout.lost_records() if stamp in self.index.stamps(key)]
+
+    def take_inventory(self) -> None:
+        """Catches up with what older releases and killed commands have done, if the store can be written."""
+        layout = self.layout
+        with contextlib.suppress(OSError, StoreError), self.index.locking(Deadline()):
+            images, listed = {*layout.record_names(), *self.lost_records()}, set(layout.inventoried())
+            files = {file(*image) for image in images for file in (layout.record, layout.expiry)}
+            files.update(map(layout.journal, layout.journal_keys()))
+            for path in listed - files:
+                drop_from_inventory(path)
+            for path in files - listed:
+                _enter_in_inventory(path)
 
     def adopt(self, record: Record, encoded: bytes, expiry: Expiry, whole: Iterable[Digest]) -> bool:
         """Writes a record from elsewhere, unless its name is taken. The caller keeps its objects present."""
@@ -93,25 +157,27 @@ class Store:
         from imaginator.store.maintenance.deletion import note_deletion
 
         with trying_to(f"delete {name}"):
-            if not self.layout.record(*key_and_stamp(name)).exists():
+            if not should_exist(self.layout.record(*key_and_stamp(name))):
                 raise self.not_found(name)
             with self.index.locking(Deadline()):
                 note_deletion(self, name, who)
                 self.discard(name)
 
     def discard(self, name: str) -> None:
-        """Removes the image, even if its record is damaged. Its objects stay until they are collected."""
+        """Removes the image, even if its record is damaged or lost. Its objects stay until `gc`."""
         key, stamp = key_and_stamp(name)
         path = self.layout.record(key, stamp)
         with trying_to(f"delete {name}"):
-            if not path.exists():
+            if not should_exist(path):
                 raise self.not_found(name)
             with self.index.locking(Deadline()):
+                drop_from_inventory(path)
                 if not remove_unless_held(path):
                     with contextlib.suppress(FileNotFoundError):  # The holder was a collection.
                         path.rename(path.with_name(f"{stamp}.{os.urandom(8).hex()}.deleted"))
-                sync_folder(path.parent)
-                self.layout.expiry(key, stamp).unlink(missing_ok=True)
+                with contextlib.suppress(FileNotFoundError):
+                    sync_folder(path.parent)
+                write_expiry(self.layout.expiry(key, stamp), Expiry(), self.layout.unfinished)
 
     def expiry(self, record: Record) -> float | None:
         """The Unix time that was set. An image that others need outlives it."""
@@ -186,7 +252,7 @@ class Store:
         return follow(self, reference, progress, arch=arch)
 
     def has_journal(self, stream: str) -> bool:
-        return os.path.exists(self.layout.journal(stream_key(stream)))
+        return should_exist(self.layout.journal(stream_key(stream)))
 
     def journal(self, stream: str) -> "Journal":
         from imaginator.store.journals.journal import Journal
@@ -194,11 +260,20 @@ class Store:
         return self.journal_at(stream_key(stream)) or Journal(stream)
 
     def journal_at(self, key: str) -> "Journal | None":
-        from imaginator.store.journals.journal import decode_journal
+        from imaginator.store.journals.journal import DamagedJournalError, decode_journal
 
         with trying_to("read the store"):
             encoded = read_record_file(path := self.layout.journal(key))
-        return None if encoded is None else decode_journal(encoded, path, key)
+        try:
+            if encoded is None and is_lost(path):
+                raise DamagedJournalError(path, LOST)
+            return None if encoded is None else decode_journal(encoded, path, key)
+        except DamagedJournalError as error:
+            error.hint = (
+                "it holds the stream's channels and revocations: run \"imaginator verify --repair"
+                f' --from URL", or give them up by deleting it and {inventory_entry(path)}'
+            )
+            raise
 
     def journals(self) -> "list[Journal]":
         return [journal for key in self.layout.journal_keys() if (journal := self.journal_at(key))]
@@ -215,7 +290,7 @@ class Store:
 
         def names() -> Iterator[str]:
             for key, stamp, *_ in self.index.newest_first(stream):
-                if os.path.exists(self.layout.record(key, stamp)):
+                if should_exist(self.layout.record(key, stamp)):
                     yield f"{stream}/{stamp}"
 
         return StreamView(self.journal(stream), names, self._named)
@@ -233,7 +308,7 @@ class Store:
                 listings = (it for it in self.index.newest_first(stream, variant) if it.stamp not in gone)
                 known = len(gone)
                 for listing in listings:
-                    if record := self._read(listing):
+                    if record := self.read(listing):
                         break
                     gone.add(listing.stamp)
                 else:
@@ -304,6 +379,9 @@ class Store:
         stored = stored._replace(inputs=inputs, confirmed=confirmed, evidence=evidence or stored.evidence)
         with trying_to(f"confirm {record.name}"):
             self.index.confirm(stored, parts[1])
+            if not inventory_entry(path := self.layout.record(*key_and_stamp(record.name))).exists():
+                with self.keeping_objects(Deadline(), silent), self.index.locking(Deadline()):
+                    _enter_in_inventory(path)
         return stored
 
     @contextlib.contextmanager
@@ -350,19 +428,20 @@ class Store:
         if (parts := split_name(name)) is None:
             return None
         with trying_to("read the store"):
-            return self._read(self.index.listing(stream_key(parts[0]), parts[1]))
+            return self.read(self.index.listing(stream_key(parts[0]), parts[1]))
 
     def _sound(
         self, listings: Iterable[ImageListing], on_damage: Callable[[StoreError], None]
     ) -> Iterator[Record]:
         for listing in listings:
             try:
-                if record := self._read(listing):
+                if record := self.read(listing):
                     yield record
             except DamagedRecordError as error:
                 on_damage(error)
 
-    def _read(self, listing: ImageListing) -> Record | None:
+    def read(self, listing: ImageListing) -> Record | None:
+        """None if it has been removed. A record that is damaged or lost is an error."""
         try:
             record = read_record(self.layout, listing.key, listing.stamp)
         except DamagedRecordError as error:
@@ -387,6 +466,11 @@ class Store:
         if close := difflib.get_close_matches(stream, others, n=1, cutoff=0.8):
             return ImageNotFoundError(message, hint=f'did you mean "{close[0]}"? If not, build it first')
         return ImageNotFoundError(message, hint='build it first; "imaginator images" lists what is stored')
+
+
+def _enter_in_inventory(path: Path) -> None:
+    if content := read_record_file(path):
+        add_to_inventory(path, content[:DIGEST_SIZE] if path.suffix == ".record" else b"")
 
 
 def _change_mark(path: Path) -> tuple[int, int] | None:

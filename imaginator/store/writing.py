@@ -11,13 +11,13 @@ from imaginator.filesystem.atomic_file import AtomicFile, sync_folder
 from imaginator.image import paths
 from imaginator.image.encoding import decode_directory
 from imaginator.image.entry import Entry, Kind
-from imaginator.image.objects import EMPTY_DIRECTORY, EMPTY_FILE, Digest, directory_digest
+from imaginator.image.objects import DIGEST_SIZE, EMPTY_DIRECTORY, EMPTY_FILE, Digest, directory_digest
 from imaginator.image.record import Record
 from imaginator.image.tree import Tree
-from imaginator.store.expiry import Expiry, write_expiry
+from imaginator.store.expiry import DamagedExpiryError, Expiry, read_expiry, write_expiry
 from imaginator.store.index import Index
-from imaginator.store.layout import StoreLayout
-from imaginator.store.names import Stamp, key_and_stamp, stream_key
+from imaginator.store.layout import StoreLayout, add_to_inventory, is_lost
+from imaginator.store.names import CLOCK_TOLERANCE, CommitOrder, Stamp, key_and_stamp, stream_key
 from imaginator.store.packs.packing import NewObject, write_packs
 from imaginator.store.reading import MAX_DIRECTORY_SIZE
 from imaginator.store.records import encode_record
@@ -89,11 +89,15 @@ class StoreWriter:
         self._make_stream_folder(key)
         with self._index.committing(deadline):
             deadline.check()
-            now, last = int(time.time()), next(self._index.newest_first(record.stream), None)
-            stamp = Stamp.at(now, after=last.stamp if last else None)
+            now, stamps = int(time.time()), self._index.stamps(key)
+            order = self._layout.commit_order(key)
+            stamp = order.next_stamp(now, stamps)
             while self._layout.record(key, stamp).exists():  # Somebody put an old index back.
                 stamp = Stamp.at(now, after=stamp)
+            self._overtake(key, order, stamp, stamps)
             record = record._replace(name=f"{record.stream}/{stamp}", created=now)
+            if record.confirmed > now + CLOCK_TOLERANCE:  # The clock was put back during the build.
+                record = record._replace(confirmed=0.0)
             self._publish(record, encode_record(record), expiry, whole, deadline)
         return record
 
@@ -104,6 +108,9 @@ class StoreWriter:
         with self._index.committing(Deadline()):
             if self._layout.record(key, stamp).exists():
                 return False
+            if is_lost(self._layout.record(key, stamp)):
+                with contextlib.suppress(DamagedExpiryError):
+                    expiry = max(expiry, read_expiry(self._layout.expiry(key, stamp)), key=Expiry.precedence)
             self._publish(record, encoded, expiry, whole, Deadline())
         return True
 
@@ -112,6 +119,14 @@ class StoreWriter:
         with AtomicFile(self._layout.unfinished) as file:
             file.write(encoded)
             file.publish(self._layout.journal(key))
+        add_to_inventory(self._layout.journal(key))
+
+    def _overtake(self, key: str, order: CommitOrder, new: Stamp, stamps: list[Stamp]) -> None:
+        """Before the record: if that never comes, the order of the others is as it was."""
+        if new in order.overtaken or any(order.place(it)[0] > new for it in stamps):
+            with AtomicFile(self._layout.unfinished) as file:
+                file.write(order.text_after(new, stamps).encode())
+                file.publish(self._layout.overtaken(key))
 
     def _make_stream_folder(self, key: str) -> None:
         (self._layout.records / key).mkdir(exist_ok=True)
@@ -126,3 +141,4 @@ class StoreWriter:
             file.write(encoded)
             self._index.add_image(record, stamp, whole, deadline)
             file.publish(self._layout.record(key, stamp))
+        add_to_inventory(self._layout.record(key, stamp), encoded[:DIGEST_SIZE])

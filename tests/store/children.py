@@ -20,15 +20,15 @@ _WRITES = {"open", "mkdir", "chmod", "write", "fsync", "replace", "unlink", "lin
 needs_root = pytest.mark.skipif(os.geteuid() != 0, reason="needs root")
 
 
-def start(function, *arguments) -> multiprocessing.Process:
+def start(function, *arguments, daemon=True) -> multiprocessing.Process:
     """SQLite connections must not cross a fork: close every store first."""
-    process = multiprocessing.get_context("fork").Process(target=function, args=arguments, daemon=True)
+    process = multiprocessing.get_context("fork").Process(target=function, args=arguments, daemon=daemon)
     process.start()
     return process
 
 
-def status_of(process: multiprocessing.Process) -> int:
-    process.join(120)
+def status_of(process: multiprocessing.Process, seconds: float = 120) -> int:
+    process.join(seconds)
     process.kill()
     process.join()
     return process.exitcode

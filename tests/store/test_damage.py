@@ -158,7 +158,7 @@ def test_a_damaged_record_is_named_and_hides_no_other(store, commit, rebuild, da
     with pytest.raises(StoreError, match=f"{path} is damaged"):
         any(map(listed.append, store.images()))
     assert listed == [older, other]
-    path.unlink()  # As the hint says.
+    store.delete(f"app/{path.stem}")  # As the hint says.
     assert store.find("app") == older
 
 

@@ -184,9 +184,9 @@ def test_names_count_within_a_second_and_sort_as_numbers(store, commit, monkeypa
 def test_the_last_image_is_the_newest_after_the_clock_steps_back(store, commit, monkeypatch):
     set_clock(monkeypatch, 1_700_000_000)
     commit(store, SMALL)
-    set_clock(monkeypatch, 1_600_000_000)
+    set_clock(monkeypatch, 1_699_990_000)
     last = commit(store, SMALL)
-    assert (last.name, last.created) == ("app/2023-11-14:22:13:20.1", 1_600_000_000)
+    assert (last.name, last.created) == ("app/2023-11-14:22:13:20.1", 1_699_990_000)
     assert store.newest("app") == last
     (store.path / "index.sqlite").unlink()
     assert store.newest("app") == last

@@ -42,7 +42,7 @@ def _json_lines() -> Progress:
     from imaginator.cli.views.json_events import json_logger
 
     logger = json_logger()
-    return lambda event: logger.info(type(event).__name__.lower(), **event._asdict())
+    return lambda event: logger.info("notice" if isinstance(event, Notice) else "advanced", **event._asdict())
 
 
 @contextlib.contextmanager

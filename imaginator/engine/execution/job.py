@@ -37,6 +37,10 @@ class EarlierImages(NamedTuple):
     """The image that a new one is compared with: of this variant if possible."""
     confirmable: Record | None = None
     """The image that a build may confirm rather than store again."""
+    fault: str | None = None
+    """Why `previous` cannot be kept as it is."""
+    mendable: Record | None = None
+    """In place of `confirmable`, if the steps must first give back its lost files."""
 
 
 class Job(NamedTuple):
@@ -60,6 +64,8 @@ class Job(NamedTuple):
         previous = self.earlier.previous
         if previous is None:
             return why_no_image(self.node, self.earlier.predecessor)
+        if self.earlier.fault:
+            return self.earlier.fault
         if previous.source_image != self.draft.source_image:
             return "its source image changed"
         if previous.inputs != self.inputs:
@@ -135,12 +141,19 @@ def commands_for(
 
 def earlier_images(node: Node, store: Store) -> EarlierImages:
     previous = store.newest(node.name, node.variant)
-    if previous and not node.is_requested:
-        return EarlierImages(previous, previous, previous)
     # A stream's name means its newest image, so for a requested stream an older one will not do.
-    newest = store.newest(node.name)
-    is_newest = previous and newest and newest.name == previous.name
-    return EarlierImages(previous, previous or newest, previous if is_newest else None)
+    newest = previous if previous and not node.is_requested else store.newest(node.name)
+    if previous is None:
+        return EarlierImages(predecessor=newest)
+    confirmable = previous if newest and newest.name == previous.name else None
+    if store.is_misdated(previous):
+        return EarlierImages(previous, previous, fault="its image's date does not fit the clock")
+    if not store.has_tree(previous, Deadline()):
+        mendable = confirmable if store.has_log(previous) else None
+        return EarlierImages(previous, previous, fault="its image has lost files", mendable=mendable)
+    if not store.has_log(previous):
+        return EarlierImages(previous, previous, fault="its image has lost its log, and cannot be pushed")
+    return EarlierImages(previous, previous, confirmable)
 
 
 def why_no_image(node: Node, predecessor: Record | None) -> str:

@@ -70,7 +70,8 @@ class Puller:
         self, job: Job, theirs: Record, store: Store, deadline: Deadline
     ) -> tuple[Record, Status] | None:
         with contextlib.suppress(ImageNotFoundError):
-            if (ours := store.find(theirs.name)) == theirs:
+            ours = store.find(theirs.name)
+            if ours == theirs and store.has_log(ours) and store.has_tree(ours, deadline):
                 return ours, Status.CURRENT
         label, step, started = job.node.label, f"pull {theirs.name}", time.monotonic()
         is_fresh = job.freshness.holds(theirs.confirmed)

@@ -79,6 +79,7 @@ class StreamBuilder:
         self._executor = executor
         self._emit = emit
         self._started = time.time()
+        self._look_for_packs = functools.cache(lambda: store.forget_lost_packs(Deadline()))
         self._puller = None
         if request.pull_from:
             from imaginator.engine.execution.pulling import Puller
@@ -122,6 +123,11 @@ class StreamBuilder:
         self, node: Node, images: Mapping[Node, Record], request: Request, deadline: Deadline
     ) -> StreamOutcome:
         store, cache = self._store, self._sandboxes.cache_directory
+        self._look_for_packs()
+        if node.image and node.is_requested and not store.has_tree(node.image, deadline):
+            raise BuildError(
+                f"{node.image.name} has lost files", 'run "imaginator verify --repair --from URL"'
+            )
         if node.image:
             return self._kept(node, request, node.image, Status.CURRENT)
         freshness = Freshness(self._started, request.max_source_age)
@@ -203,7 +209,8 @@ class StreamBuilder:
         log: "BuildLog",
         deadline: Deadline,
     ) -> StreamOutcome:
-        store, (_, predecessor, confirmable) = self._store, job.earlier
+        store, predecessor = self._store, job.earlier.predecessor
+        confirmable = job.earlier.confirmable or job.earlier.mendable
         if "Audit" in new.draft.extra:
             from imaginator.audit.gate import check_findings
 

@@ -23,7 +23,7 @@ from imaginator.server.remote import messages
 from imaginator.store.expiry import Expiry
 from imaginator.store.index import Index
 from imaginator.store.layout import FORMAT_VERSION
-from imaginator.store.names import key_and_stamp, split_name
+from imaginator.store.names import CLOCK_TOLERANCE, key_and_stamp, split_name
 from imaginator.store.packs.pack import DamagedPackError, PackedObject, read_table
 from imaginator.store.records import read_record_file
 from imaginator.store.remotes.backends.backend import Listed
@@ -34,7 +34,7 @@ from imaginator.store.remotes.listing import confirmation_file, expiry_file, rec
 from imaginator.store.remotes.packs import pack_file, writer_of
 from imaginator.store.remotes.pull.fetching import Fetcher
 from imaginator.store.remotes.pull.pulling import pull
-from imaginator.store.remotes.pull.record_checks import CLOCK_TOLERANCE, checked_record
+from imaginator.store.remotes.pull.record_checks import checked_record
 from imaginator.store.remotes.remote import Remote
 from imaginator.store.remotes.transfer import TransferError, name_conflict, supersedes
 from imaginator.store.store import Store

@@ -95,7 +95,7 @@ class WorkerTask(NamedTuple):
 
 
 def task_for(job: Job, reason: str, project: Project) -> WorkerTask:
-    node, request, (_, predecessor, confirmable) = job.node, job.request, job.earlier
+    node, request, predecessor = job.node, job.request, job.earlier.predecessor
     if node.name in request.manifests:
         raise BuildError("a worker cannot read a manifest outside the project", "build it without workers")
     manifest = node.stream if isinstance(node.stream, Manifest) else None
@@ -119,7 +119,7 @@ def task_for(job: Job, reason: str, project: Project) -> WorkerTask:
         pins=node.pins,
         parent=job.parent.name if job.parent else None,
         predecessor=predecessor.name if predecessor else None,
-        may_confirm=confirmable is not None,
+        may_confirm=job.earlier.confirmable is not None,
         max_source_age=request.max_source_age,
         time_limit=request.time_limit(node.stream),
         use_cache=request.use_cache,

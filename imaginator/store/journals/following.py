@@ -3,7 +3,7 @@
 import contextlib
 import itertools
 import re
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import NamedTuple, Protocol
 
 from blake3 import blake3
@@ -12,7 +12,7 @@ from imaginator.errors import ImageNotFoundError, StoreError
 from imaginator.image.record import Record
 from imaginator.progress import Notice, Progress, silent
 from imaginator.store.journals.journal import CHANNEL_NAME, Candidate, Decision, Journal
-from imaginator.store.names import split_name
+from imaginator.store.names import AHEAD, split_name
 
 Lookup = Callable[[str], Candidate | None]
 Wanted = Callable[[Candidate], bool]
@@ -29,9 +29,11 @@ class StreamView(NamedTuple):
     names: Callable[[], Iterable[str]]
     """Newest first."""
     named: Callable[[str], Record | None]
+    ahead: Sequence[str] = ()
+    """Those of a remote's names that are ahead of this machine's clock. The stream means none of them."""
 
     def newest_first(self) -> Iterator[Record]:
-        return filter(None, map(self.named, self.names()))
+        return filter(None, (self.named(name) for name in self.names() if name not in self.ahead))
 
     def candidate(self, name: str) -> Candidate | None:
         record = self.named(name)
@@ -123,6 +125,13 @@ def follow(
         return stream_image(journal, filter(is_wanted, newest_first), arch)
 
     choice = choose(view.journal, view.candidates(), view.candidate)
+    if view.ahead and not channel and not split_name(reference):
+        # A machine whose clock has fallen behind must not be taken back to an older image.
+        own = split_name(follower.image or "")
+        if choice.name is None or (own and own[1].is_ahead()):
+            message = f"{reference} gives no image on {place}: {view.ahead[0]} is {AHEAD}"
+            raise WithdrawnError(message, "set this machine's clock; if that is right, name an image in full")
+        choice = choice._replace(notes=(passing_over_ahead(view.ahead[0]), *choice.notes))
     if choice.name is None and choice.notes:
         hint = "set it to another image" if channel else "build a mended image, or undo the revocation"
         raise WithdrawnError(f"{reference} gives no image on {place}: {'; '.join(choice.notes)}", hint)
@@ -185,6 +194,10 @@ def channel_image(
         else:
             return FollowedImage(None, (f"it names {image.name}, which is not there",))
     return FollowedImage(None, tuple(notes))
+
+
+def passing_over_ahead(name: str) -> str:
+    return f"warning: passing over {name}, which is {AHEAD}"
 
 
 def revoked_because(name: str, revocation: Decision) -> str:

@@ -186,9 +186,12 @@ class Trust:
         if signed.record != digest_of(encoded):
             raise UntrustedError(f"{name} on {url} is refused: it is not the image that was signed")
 
-    def check_choice(self, journal: Journal, choice: FollowedImage, again: Chooser, url: str) -> None:
+    def check_choice(
+        self, journal: Journal, choice: FollowedImage, again: Chooser, url: str, ahead: Collection[str] = ()
+    ) -> None:
         state = self.state(journal, url)
-        signed = again(Journal(journal.stream, state.decisions), state.newest_first(), state.candidate)
+        images = (it for it in state.newest_first() if it.name not in ahead)
+        signed = again(Journal(journal.stream, state.decisions), images, state.candidate)
         if signed.name != choice.name:
             raise UntrustedError(
                 f"{choice.name} on {url} is refused: by what is signed, the name gives"

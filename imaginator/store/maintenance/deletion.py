@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from imaginator.errors import StoreError
 from imaginator.store.journals.following import channel_image
 from imaginator.store.journals.journal import DELETE, Candidate, Decision
+from imaginator.store.layout import should_exist
 from imaginator.store.maintenance.retention import sources_first
 from imaginator.store.names import key_and_stamp, split_name
 from imaginator.store.records import DamagedRecordError
@@ -25,7 +26,7 @@ def plan_deletion(store: Store, references: Sequence[str], *, force: bool) -> li
             record = store.find(reference)
             sources[record.name] = record.source_image
         except DamagedRecordError:
-            if not split_name(reference) or not store.layout.record(*key_and_stamp(reference)).exists():
+            if not split_name(reference) or not should_exist(store.layout.record(*key_and_stamp(reference))):
                 raise
             sources[reference] = None
     for name in sources:

@@ -15,7 +15,7 @@ from imaginator.image.objects import Digest
 from imaginator.image.record import Record
 from imaginator.progress import Meter, Progress, silent
 from imaginator.store.errors import trying_to
-from imaginator.store.expiry import read_expiry
+from imaginator.store.expiry import Expiry, read_expiry, write_expiry
 from imaginator.store.journals.journal import PUBLISH
 from imaginator.store.layout import StoreLayout
 from imaginator.store.maintenance.reachability import Reachability, Soundness
@@ -58,6 +58,8 @@ def collect(
             catalogue.refresh()
             for error in catalogue.unreadable.values():
                 raise error
+            for name in store.lost_records():
+                store.read(store.index.listing(*name))  # It raises.
             journals = store.journals()
             published = {it.image for journal in journals for it in journal.of_kind(PUBLISH)}
             decide = functools.partial(
@@ -74,6 +76,7 @@ def collect(
             _settle_records(layout)
             report = _Sweep(store, catalogue, needed).run(repacking, report, progress)
             _forget_deleted_images(store, deadline)
+            store.take_inventory()
             return report
 
 
@@ -87,9 +90,11 @@ def _choose_images(
 ) -> tuple[RetentionDecision, list[Record]]:
     """Removes the records that are due, and returns the others."""
     images, records, now = [], {}, time.time()
+    order_of = functools.cache(layout.commit_order)
     for key, stamp in deadline.checked(layout.record_names()):
         if record := read_record(layout, key, stamp):
-            images.append(RetentionFacts.of(record, read_expiry(layout.expiry(key, stamp), record.name)))
+            expiry = read_expiry(layout.expiry(key, stamp), record.name)
+            images.append(RetentionFacts.of(record, expiry, order_of(key).place(stamp)))
             records[record.name] = _bare(record)
     soundness = Soundness(catalogue.read_directories, catalogue.locate)
     is_complete = functools.cache(lambda name: soundness.fault_of(records[name]) is None)
@@ -141,7 +146,7 @@ def _settle_records(layout: StoreLayout) -> None:
         sync_folder(folder)
         for expiry in folder.glob("*.expiry"):
             if not expiry.with_suffix(".record").exists():
-                expiry.unlink(missing_ok=True)
+                write_expiry(expiry, Expiry(), layout.unfinished)
 
 
 def _forget_deleted_images(store: Store, deadline: Deadline) -> None:

@@ -10,11 +10,13 @@ from blake3 import blake3
 
 from imaginator.deadline import Deadline
 from imaginator.errors import StoreError
-from imaginator.filesystem.atomic_file import AtomicFile
+from imaginator.filesystem.atomic_file import AtomicFile, sync_folder
 from imaginator.image.objects import DIGEST_SIZE
 from imaginator.progress import Notice, Progress, silent
 from imaginator.store.errors import trying_to
 from imaginator.store.expiry import write_expiry
+from imaginator.store.journals.journal import DELETE, DamagedJournalError, Journal
+from imaginator.store.layout import inventory_entry
 from imaginator.store.maintenance.verification import Examination, VerifiedStore
 from imaginator.store.names import Stamp
 from imaginator.store.packs.copying import read_places
@@ -43,6 +45,7 @@ def repair(
             repairs = list(before.report.repairs)
             for remote in remotes:
                 repairs += _restore_small_files(store, remote, before, progress)
+                repairs += _restore_journals(store, remote, progress)
             repairs += _drop_damaged_logs(store, before)
             repairs += _set_packs_aside(store, before, deadline)
             repairs += [] if before.report.repairs else [f"rebuilt the index {layout.index}"]
@@ -120,16 +123,41 @@ def _restore_small_files(
         if image is None:
             continue
         with store.index.locking(Deadline()):
-            ours = read_record_file(layout.record(key, stamp))
+            record = layout.record(key, stamp)
+            ours = read_record_file(record if record.exists() else inventory_entry(record))
             if ours is None or not _may_be_copy_of(ours, image.encoded):
                 continue
             if path.suffix == ".expiry":
+                if not record.exists():
+                    _put_back(store, record, image.encoded)
                 write_expiry(path, image.expiry, layout.unfinished)
             else:
-                with AtomicFile(layout.unfinished) as file:
-                    file.write(image.encoded)
-                    file.publish(path)
+                _put_back(store, path, image.encoded)
         yield f"restored {path} from {remote}"
+
+
+def _restore_journals(store: Store, remote: Remote, progress: Progress) -> Iterator[str]:
+    for key in store.layout.journal_keys():
+        with contextlib.suppress(DamagedJournalError):
+            store.journal_at(key)
+            continue
+        with _going_on(progress):
+            remote.listing(key)
+            if journal := remote.journal_at(key):
+                # Deletions and signatures are about the remote.
+                ours = Journal(journal.stream, (it for it in journal.decisions if it.action != DELETE))
+                with store.index.locking(Deadline()):
+                    _put_back(store, path := store.layout.journal(key), ours.encode())
+                yield f"restored {path} from {remote}; decide again whatever was never pushed there"
+
+
+def _put_back(store: Store, path: Path, content: bytes) -> None:
+    if not path.parent.is_dir():
+        path.parent.mkdir()
+        sync_folder(store.layout.records)
+    with AtomicFile(store.layout.unfinished) as file:
+        file.write(content)
+        file.publish(path)
 
 
 def _may_be_copy_of(damaged: bytes, sound: bytes) -> bool:

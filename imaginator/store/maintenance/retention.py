@@ -31,13 +31,16 @@ class RetentionFacts(NamedTuple):
     expiry: Expiry
     candidate: "Candidate | None" = None
     copied_from: tuple[str, ...] = ()
+    place: tuple[Stamp, int] | None = None
+    """In its stream's order, if that is not the order of the names."""
 
     @classmethod
-    def of(cls, record: Record, expiry: Expiry) -> "RetentionFacts":
+    def of(cls, record: Record, expiry: Expiry, place: tuple[Stamp, int] | None = None) -> "RetentionFacts":
         from imaginator.store.journals.journal import Candidate
 
         facts = (record.name, record.stream, record.arch, record.variant, record.source_image)
-        return cls(*facts, expiry, Candidate.of(record), tuple(donor.name for donor in record.copied_from))
+        donors = tuple(donor.name for donor in record.copied_from)
+        return cls(*facts, expiry, Candidate.of(record), donors, place)
 
 
 class RetentionDecision(NamedTuple):
@@ -71,7 +74,7 @@ def judge(
     keep_releases_for: float = KEEP_RELEASES_FOR,
 ) -> RetentionDecision:
     """`is_complete` is asked only where a stream is about to lose an image."""
-    by_name = {image.name: image for image in sorted(images, key=_stamp, reverse=True)}
+    by_name = {image.name: image for image in sorted(images, key=_place, reverse=True)}
     lines: dict[tuple[str, str], list[str]] = {}
     newest_of_variant: dict[tuple[str, str], str] = {}
     due: dict[str, str] = {}
@@ -162,5 +165,5 @@ def _why_due(expiry: Expiry, rank: int, last: int | None, now: float) -> str | N
     return None if last is None else f"not among the last {last}"
 
 
-def _stamp(image: RetentionFacts) -> Stamp:
-    return key_and_stamp(image.name)[1]
+def _place(image: RetentionFacts) -> tuple[Stamp, int]:
+    return image.place or (key_and_stamp(image.name)[1], 0)

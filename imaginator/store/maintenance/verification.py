@@ -43,7 +43,7 @@ class VerifiedStore(NamedTuple):
 
 
 def verify(store: Store, progress: Progress = silent, deadline: Deadline | None = None) -> VerifiedStore:
-    """Changes nothing, except that a lost index is rebuilt, as it is by any use of the store."""
+    """Changes nothing but the inventory, and a lost index, which any use of the store rebuilds."""
     deadline = deadline or Deadline()
     with trying_to(f"verify {store.path}"), store.keeping_objects(deadline, progress):
         return Examination(store, progress, deadline).report
@@ -66,6 +66,11 @@ class Examination:
         names = list(self._layout.record_names())
         repairs = self._read_index(names)
         sizes = self._packs.sizes()
+        if self._indexed is None:
+            names += self._layout.lost_records()
+        elif self._layout.is_store():
+            store.take_inventory()
+            names += store.lost_records()
 
         self._check_packs(sizes, Meter(progress, "verify", sum(sizes.values())))
         count = sum(self._check_image(key, stamp) for key, stamp in deadline.checked(names))
@@ -142,7 +147,8 @@ class Examination:
             if (record := read_record(self._layout, key, stamp)) is None:
                 return False
         if record is None:
-            self._images[f"{self._streams.get(key, key)}/{stamp}"] = "its record is damaged"
+            state = "damaged" if path.exists() else "missing"
+            self._images[f"{self._streams.get(key, key)}/{stamp}"] = f"its record is {state}"
         elif (fault := self._fault_in(record.root)) is not None:
             self._images[record.name] = f"{paths.shown(fault or paths.ROOT)} cannot be read"
             self.incomplete.append(record)

@@ -3,6 +3,9 @@
 A push writes a claim on the packs that it relies on, and then looks whether any is condemned. A collection
 condemns packs, and then looks whether any is claimed. Whichever writes second sees the other. A pack stays
 condemned for as long as it exists, so nobody waits, and nobody who is killed blocks anyone.
+
+Records are condemned in the same way. A push that finds one condemned writes a spare under a new name, which
+the collection cannot be about to delete.
 """
 
 import json

@@ -23,7 +23,7 @@ from imaginator.store.maintenance.retention import (
     RetentionFacts,
     judge,
 )
-from imaginator.store.names import Stamp, key_and_stamp, split_name
+from imaginator.store.names import AHEAD, Stamp, key_and_stamp, split_name
 from imaginator.store.packs.catalogue import REQUESTS_AT_ONCE, PackCatalogue
 from imaginator.store.packs.copying import metered
 from imaginator.store.packs.pack import PackLocation, pack_size
@@ -37,8 +37,14 @@ from imaginator.store.remotes.claims import (
     mark_file,
     read_claims,
 )
-from imaginator.store.remotes.listing import ImageFiles, record_file, record_id, retired_file
-from imaginator.store.remotes.pull.record_checks import checked_record
+from imaginator.store.remotes.listing import (
+    ImageFiles,
+    condemnation_file,
+    record_file,
+    record_id,
+    retired_file,
+)
+from imaginator.store.remotes.pull.record_checks import FutureRecordError, checked_record
 from imaginator.store.remotes.remote import Remote
 
 
@@ -70,6 +76,7 @@ class _Image(NamedTuple):
     record: Record
     encoded: bytes
     expiry: Expiry
+    files: ImageFiles
 
 
 class _Survey(NamedTuple):
@@ -95,6 +102,7 @@ class _Collection:
         self._packs = packs.RemotePacks(remote.files)
         self._catalogue = PackCatalogue(self._packs, deadline)
         self._records: dict[Listed, tuple[Record, bytes]] = {}
+        self._ahead: set[str] = set()
         self._logs: dict[tuple[str, Stamp], Digest] = {}
         self._directories: dict[Digest, bytes] = {}
 
@@ -103,8 +111,16 @@ class _Collection:
         older = self._packs.sizes()
         survey = self._survey()
         verdict = self._judge(survey.images.values(), survey)
+        for name in sorted(self._ahead):
+            file = f"{self._remote}/{record_file(*key_and_stamp(name))}"
+            advice = f"if the clock is right, delete {file}"
+            self._progress(Notice(f"warning: {name} is {AHEAD}, and is left as it is; {advice}"))
         if verdict.removed and not dry_run:
-            verdict, survey = self._remove_images(verdict, survey)
+            verdict, survey = self._remove_images(verdict)
+        # Older releases do not read spares.
+        spares = [it for it in survey.images.values() if it.files.record in it.files.spares]
+        if spares and not dry_run:
+            self._put_back(spares)
         kept = [it.record for name, it in survey.images.items() if not (dry_run and name in verdict.removed)]
         condemned = condemned_packs(self._files)
         self._catalogue.refresh()
@@ -145,13 +161,22 @@ class _Collection:
         if listed.record not in self._records:
             if (encoded := self._remote.record_bytes(listed)) is None:
                 return None
-            record = checked_record(encoded, self._remote.url, listed.key, listed.stamp)
+            try:
+                record = checked_record(encoded, self._remote.url, listed.key, listed.stamp)
+            except FutureRecordError as error:
+                self._ahead.add((record := error.record).name)
             self._records[listed.record] = record._replace(packages=()), encoded
         record, encoded = self._records[listed.record]
-        return _Image(record, encoded, listed.expiry(record_id(encoded)))
+        return _Image(record, encoded, listed.expiry(record_id(encoded)), listed)
 
     def _judge(self, images: Iterable[_Image], survey: _Survey) -> RetentionDecision:
-        lifetimes = (RetentionFacts.of(image.record, image.expiry) for image in images)
+        # Either clock may be the wrong one. So such an image stays, and pushes no other out.
+        lifetimes = (
+            RetentionFacts.of(it.record, Expiry(None, 1), (Stamp(""), 0))
+            if it.record.name in self._ahead
+            else RetentionFacts.of(it.record, it.expiry)
+            for it in images
+        )
         return judge(
             lifetimes,
             self._rules,
@@ -161,15 +186,32 @@ class _Collection:
             keep_releases_for=self._keep_releases_for,
         )
 
-    def _remove_images(
+    def _remove_images(self, verdict: RetentionDecision) -> tuple[RetentionDecision, _Survey]:
+        """Condemns them, and then deletes those that are still due."""
+        writer = packs.new_writer()
+        marks = [condemnation_file(*key_and_stamp(name), writer) for name in verdict.removed]
+        for mark in marks:
+            self._files.write(mark, b"")
+        before = self._survey()
+        # An image that was not condemned stays, and so does what it needs.
+        others = before.claims._replace(
+            images=before.claims.images | (before.images.keys() - verdict.removed.keys())
+        )
+        still = self._judge(before.images.values(), before._replace(claims=others))
+        result = self._delete_images(still, before)
+        self._files.delete(marks)
+        return result
+
+    def _delete_images(
         self, verdict: RetentionDecision, before: _Survey
     ) -> tuple[RetentionDecision, _Survey]:
-        """A push may have just found one present, to build on or to keep longer. Such a one is put back."""
+        """One that an older release has just found present, and so wrote no spare of, is put back."""
         published = {it.image for journal in before.journals for it in journal.of_kind(PUBLISH)}
         for name in verdict.removed:
+            image, place = before.images[name], key_and_stamp(name)
             if name in published:
-                self._files.write(retired_file(*key_and_stamp(name)), before.images[name].encoded)
-            self._files.delete([record_file(*key_and_stamp(name))])
+                self._files.write(retired_file(*place), image.encoded)
+            self._files.delete([record_file(*place), *(it.name for it in image.files.spares)])
         after = self._survey()
         notes = {(listed.key, listed.stamp): listed for listed in after.listing}
         gone = {name: before.images[name] for name in verdict.removed if name not in after.images}
@@ -197,24 +239,23 @@ class _Collection:
             for image in images:
                 if is_safe:
                     self._files.create(record_file(*key_and_stamp(image.record.name)), image.encoded)
-                else:
+                elif not image.files.spares:
                     self._progress(
                         Notice(f"{image.record.name} went while it was being pushed: push it again")
                     )
 
     def _remove_stray_notes(self, survey: _Survey, verdict: RetentionDecision) -> None:
-        """Those without a record, unless a push may be about to write it."""
+        """Those without a record, unless a push may be about to write it, and dead collections' marks."""
         removed, claimed = set(map(key_and_stamp, verdict.removed)), survey.claims.images
         awaited = {key_and_stamp(name) for name in claimed if isinstance(name, str) and split_name(name)}
-        self._files.delete(
-            [
-                note.name
-                for listed in survey.listing
-                if listed.record is None and (listed.key, listed.stamp) not in awaited
-                for note in listed.notes
-                if (listed.key, listed.stamp) in removed or note.modified < self._abandoned_before
-            ]
-        )
+        stray = []
+        for listed in survey.listing:
+            place, marks = (listed.key, listed.stamp), listed.condemnations
+            is_orphaned = listed.record is None and place not in awaited
+            for note in listed.notes if is_orphaned else marks:
+                if note.modified < self._abandoned_before or (place in removed and note not in marks):
+                    stray.append(note.name)
+        self._files.delete(stray)
 
     def _copy_out(self, digests: list[Digest]) -> list[int]:
         """Returns the sizes of the new packs."""

@@ -11,7 +11,7 @@ from imaginator.store.remotes.backends.backend import Listed
 _FILE = re.compile(
     r"records/(?P<key>[a-z0-9-]{0,40}_[0-9a-f]{32})/(?P<stamp>[0-9:.-]+)"
     r"(?:\.record|_(?P<id>[0-9a-f]{16})"
-    r"(?:\.confirmed|_(?P<decided>[0-9]{1,18})_(?P<expires>never|[0-9]{1,12}\.[0-9]{1,20})\.expiry))"
+    r"(?:\.confirmed|\.spare|\.condemned|_(?P<decided>[0-9]{1,18})_(?P<expires>never|[0-9]{1,12}\.[0-9]{1,20})\.expiry))"
 )
 
 
@@ -22,6 +22,16 @@ class ImageFiles(NamedTuple):
     stamp: Stamp
     record: Listed | None
     notes: list[Listed]
+
+    @property
+    def spares(self) -> list[Listed]:
+        """Copies of the record that no collection knew of when they were written. One may be `record`."""
+        return [note for note in self.notes if note.name.endswith(".spare")]
+
+    @property
+    def condemnations(self) -> list[Listed]:
+        """While there is one, a collection may be about to delete the record."""
+        return [note for note in self.notes if note.name.endswith(".condemned")]
 
     def expiries(self, record_id: str | None) -> dict[str, Expiry]:
         """By file name. Without an id, those of any record that has had this name."""
@@ -49,6 +59,14 @@ def retired_file(key: str, stamp: Stamp) -> str:
     return f"records/{key}/{stamp}.retired"
 
 
+def spare_file(key: str, stamp: Stamp, writer: str) -> str:
+    return f"records/{key}/{stamp}_{writer}.spare"
+
+
+def condemnation_file(key: str, stamp: Stamp, writer: str) -> str:
+    return f"records/{key}/{stamp}_{writer}.condemned"
+
+
 def retired_among(files: Iterable[Listed]) -> set[tuple[str, Stamp]]:
     names = (file.name.removesuffix(".retired") for file in files if file.name.endswith(".retired"))
     matches = filter(None, (_FILE.fullmatch(f"{name}.record") for name in names))
@@ -74,4 +92,7 @@ def group_by_image(files: Iterable[Listed]) -> dict[tuple[str, Stamp], ImageFile
                 image.notes.append(file)
             else:
                 images[image.key, stamp] = image._replace(record=file)
-    return dict(sorted(images.items()))
+    return {
+        place: it if it.record else it._replace(record=next(iter(it.spares), None))
+        for place, it in sorted(images.items())
+    }

@@ -12,12 +12,12 @@ from imaginator.deadline import Deadline
 from imaginator.errors import ImageNotFoundError
 from imaginator.image.record import Record
 from imaginator.parallel import map_in_threads
-from imaginator.progress import Progress, silent
+from imaginator.progress import Notice, Progress, silent
 from imaginator.store.expiry import Expiry
-from imaginator.store.journals.following import Chooser, FollowedImage, StreamView
+from imaginator.store.journals.following import Chooser, FollowedImage, StreamView, passing_over_ahead
 from imaginator.store.journals.journal import Candidate, Journal
 from imaginator.store.layout import FORMAT_VERSION, check_version
-from imaginator.store.names import Stamp, key_and_stamp, stream_key
+from imaginator.store.names import CLOCK_TOLERANCE, Stamp, key_and_stamp, stream_key
 from imaginator.store.packs.catalogue import REQUESTS_AT_ONCE
 from imaginator.store.records import MAX_RECORD_SIZE
 from imaginator.store.remotes.backends.backend import Backend, RemoteError
@@ -31,8 +31,9 @@ from imaginator.store.remotes.listing import (
     record_id,
     retired_among,
     retired_file,
+    spare_file,
 )
-from imaginator.store.remotes.pull.record_checks import CLOCK_TOLERANCE, checked_record
+from imaginator.store.remotes.pull.record_checks import checked_record
 
 if TYPE_CHECKING:
     from imaginator.store.journals.signatures import Trust
@@ -60,6 +61,7 @@ class Remote:
         self.url = backend.url
         self.files = Files(backend, progress, deadline or Deadline())
         self.backend = backend
+        self._progress = progress
         self.trust: Trust | None = None
         """If set, a follower and a pull refuse what it does not vouch for."""
         self.journal_numbers: dict[str, int] = {}
@@ -97,12 +99,19 @@ class Remote:
     def newest_first(self, stream: str) -> Iterator[Record]:
         """With `inputs` and `confirmed` as last pushed. Each record is fetched when it is asked for."""
         listed = self.listing(stream_key(stream)).values() if self.exists() else {}.values()
-        return (image.record for image in map(self.image, reversed(listed)) if image)
+        for files in reversed(listed):
+            if files.record and files.stamp.is_ahead():
+                self._progress(Notice(passing_over_ahead(f"{stream}/{files.stamp}")))
+            elif image := self.image(files):
+                yield image.record
 
     def images(self, stream: str | None = None) -> Iterator[Record]:
         """By stream, oldest first."""
         listed = self.listing(stream and stream_key(stream)).values() if self.exists() else ()
-        return (image.record for image in map_in_threads(self.image, listed, REQUESTS_AT_ONCE) if image)
+        images = map_in_threads(
+            self.image, (it for it in listed if not it.stamp.is_ahead()), REQUESTS_AT_ONCE
+        )
+        return (image.record for image in images if image)
 
     def listing(self, key: str | None = None) -> dict[tuple[str, Stamp], ImageFiles]:
         files = self.files.list("records" if key is None else f"records/{key}")
@@ -122,7 +131,8 @@ class Remote:
             return image.record if image else None
 
         names = [f"{stream}/{it.stamp}" for it in reversed(listing.values()) if it.record]
-        return StreamView(self.listed_journal(stream), lambda: names, named)
+        ahead = [name for name in names if key_and_stamp(name)[1].is_ahead()]
+        return StreamView(self.listed_journal(stream), lambda: names, named, ahead)
 
     def as_read(self, name: str) -> RemoteImage:
         """The very bytes that a view has given a record for."""
@@ -158,7 +168,11 @@ class Remote:
     def keeping(self, images: Iterable[str]) -> Iterator[None]:
         with Claim(self.files) as claim:
             if not self.is_server:  # It checks for itself.
-                claim.stake((), images)
+                claim.stake((), names := list(images))
+                places = set(map(key_and_stamp, names))
+                for place, listed in self.listing_of(key for key, _ in places).items():
+                    if place in places and listed.condemnations and (encoded := self.record_bytes(listed)):
+                        self.files.write(spare_file(*place, claim.writer), encoded)
             yield
 
     def not_found(self, reference: str) -> ImageNotFoundError:
@@ -167,7 +181,7 @@ class Remote:
     def vouch(self, view: StreamView, choice: FollowedImage, again: Chooser) -> None:
         if self.trust and choice.name:
             self.trust.check_record(view.journal, choice.name, self.as_read(choice.name).encoded, self.url)
-            self.trust.check_choice(view.journal, choice, again, self.url)
+            self.trust.check_choice(view.journal, choice, again, self.url, view.ahead)
 
     def listing_of(self, keys: Iterable[str]) -> dict[tuple[str, Stamp], ImageFiles]:
         listings = map_in_threads(self.listing, sorted(set(keys)), REQUESTS_AT_ONCE)

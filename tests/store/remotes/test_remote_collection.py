@@ -9,6 +9,7 @@ from pathlib import Path
 
 import pytest
 
+from imaginator.store.journals.decisions import Author, set_channel
 from imaginator.store.maintenance.retention import KeepRule
 from imaginator.store.remotes.backends.kinds import open_remote
 from imaginator.store.remotes.garbage_collection import collect_remote
@@ -97,6 +98,47 @@ def test_a_push_that_needs_what_is_being_collected_is_unharmed(
         collect_remote(open_remote(str(top)))
         assert pulled(top, tmp_path) == expected
         assert [*top.glob("condemned/*"), *top.glob("claims/*")] == []
+
+
+@pytest.mark.parametrize("work", ["a child is pushed", "its expiry is lifted", "a channel moves to it"])
+def test_a_collection_that_is_killed_at_any_point_keeps_an_image_that_is_wanted_meanwhile(
+    store, remote, old, commit, tmp_path, work
+):
+    """The other work comes just before the record is deleted, and each later state is that of a kill."""
+    states, is_done = [], []
+
+    def before(method, name):
+        if is_done:
+            states.append(shutil.copytree(remote.url, tmp_path / f"killed-{len(states)}"))
+        elif method == "delete" and ".record" in name:
+            is_done.append(True)
+            if work == "a child is pushed":
+                push(store, [remote], [commit(store, tree_with(4, size=2000), source_image=old.name)])
+            elif work == "its expiry is lifted":
+                store.set_expiry(old, None)
+                push(store, [remote], [old])
+            else:
+                set_channel(remote, "base@stable", old.name, Author("test"))
+
+    collect_remote(watched(remote.url, before))
+    assert len(states) > 8
+    for top in states:
+        assert pulled(top, tmp_path) == exports(store)
+    first = open_remote(str(states[0]))
+    collect_remote(first, abandoned_after=-1)
+    assert pulled(first.url, tmp_path) == exports(store)
+    assert len([*states[0].glob("records/base*/*.record")]) == 2  # For older releases.
+    assert [*states[0].glob("records/*/*.condemned")] == []
+
+
+def test_a_spare_goes_with_its_image(store, remote, old):
+    def push_again(method, name):
+        if method == "delete" and ".record" in name:
+            push(store, [remote], [old])
+
+    assert collect_remote(watched(remote.url, push_again)).images.removed == {}
+    assert collect_remote(remote).images.removed == {old.name: "expired"}
+    assert [path.suffix for path in Path(remote.url).glob("records/*/*")] == [".record"]
 
 
 def test_a_claim_that_comes_between_the_plan_and_the_marks_saves_its_pack(

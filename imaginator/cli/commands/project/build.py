@@ -152,14 +152,14 @@ def _deliver(
     from imaginator.cli.views.meters import open_meters
     from imaginator.cli.views.releases import describe_release, report_failures
     from imaginator.engine.run import records_to_push, records_to_release
-    from imaginator.progress import Notice, silent
+    from imaginator.progress import Notice, only_urgent
     from imaginator.publish.automatic import push_then_publish
     from imaginator.publish.request import ReleaseStatus
 
     records = records_to_release(finished, store) if publish else ()
     is_chatty = verbosity >= Verbosity.STEPS
     with open_meters(as_json=invocation.logs_json) as meters:
-        progress = meters if is_chatty else silent
+        progress = meters if is_chatty else only_urgent(meters)
         push_error, (releases, errors) = push_then_publish(
             store,
             project.seen_with(request.arch, request.variables, request.manifests),

@@ -48,6 +48,7 @@ class Fetcher:
 
     def _fetch(self, records: Sequence[Record]) -> None:
         index = self._store.index
+        self._store.forget_lost_packs(self._deadline)
         with LocalPacks(self._store.layout).filler(
             lambda name, objects: index.add_pack(name, objects, self._deadline), packs.TRANSFER_PACK_SIZE
         ) as filler:

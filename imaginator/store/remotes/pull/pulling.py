@@ -12,7 +12,7 @@ from imaginator.parallel import map_in_threads
 from imaginator.progress import Notice, Progress, silent
 from imaginator.store.errors import trying_to
 from imaginator.store.expiry import DamagedExpiryError, Expiry, read_expiry
-from imaginator.store.journals.following import channel_image, follow, split_channel
+from imaginator.store.journals.following import channel_image, follow, passing_over_ahead, split_channel
 from imaginator.store.journals.journal import Journal
 from imaginator.store.journals.signatures import UntrustedError
 from imaginator.store.maintenance.retention import sources_first
@@ -24,6 +24,7 @@ from imaginator.store.remotes.backends.backend import RemoteError
 from imaginator.store.remotes.listing import ImageFiles
 from imaginator.store.remotes.pull.decisions import take_channel, take_decisions
 from imaginator.store.remotes.pull.fetching import Fetcher
+from imaginator.store.remotes.pull.record_checks import FutureRecordError
 from imaginator.store.remotes.remote import Remote, RemoteImage
 from imaginator.store.remotes.transfer import (
     Transfer,
@@ -65,6 +66,7 @@ def pull(
         store.layout.prepare_for_writing()
         work.choose(references, with_sources)
         store.clear_leftovers()
+        store.forget_lost_packs(deadline)  # Before any image is found to be here.
         with store.keeping_objects(deadline, progress):
             # First, so that a revoked image is never here without its revocation.
             for journal in work.journals.values():
@@ -95,6 +97,11 @@ class _Pull:
         else:
             listed = self._remote.listing().values()
             pending = [image for image in map_in_threads(self._read, listed, REQUESTS_AT_ONCE) if image]
+            for place, error in [*self.errors.items()]:
+                # If all are ahead, it is this machine's clock that is wrong.
+                if pending and isinstance(error, FutureRecordError):
+                    self._progress(Notice(passing_over_ahead(error.record.name)))
+                    del self.errors[place]
             for journal in filter(None, map(self._journal_at, [*self._remote.journal_numbers])):
                 self._channels |= {
                     (journal.stream, it.channel): None for it in journal.decisions if it.channel
@@ -140,7 +147,11 @@ class _Pull:
                 present += [name] if name in self._wanted else []
             elif self._is_acceptable(image.record) and name in self._wanted:
                 new.append(image)
-        for name, error in fetcher.complete([image.record for image in new]).items():
+        records = [self._images[name].record for name in present]
+        incomplete = [
+            it for it in records if not (self._store.has_log(it) and self._store.has_tree(it, deadline))
+        ]
+        for name, error in fetcher.complete([*incomplete, *(image.record for image in new)]).items():
             self.errors[key_and_stamp(name)] = error
         whole = fetcher.whole
         for image in deadline.checked(new):

@@ -11,15 +11,25 @@ from typing import Any
 from imaginator.errors import StoreError
 from imaginator.image.objects import DIGEST_SIZE
 from imaginator.image.record import Record
-from imaginator.store.names import Stamp, split_name
+from imaginator.store.names import AHEAD, CLOCK_TOLERANCE, Stamp, split_name
 from imaginator.store.records import DamagedRecordError, decode_record
 from imaginator.store.remotes.listing import record_file
 
 MAX_PATHS = 10_000_000
 MAX_IMAGE_SIZE = 1 << 40
-CLOCK_TOLERANCE = 24 * 3600
 _MAX_NAME_BYTES = 255
 _MAX_NESTING = 100
+
+
+class FutureRecordError(StoreError):
+    """It would stay the newest of its stream. It is sound otherwise, so the fault may be this machine's."""
+
+    def __init__(self, path: str, record: Record) -> None:
+        super().__init__(
+            f"the record {path} is refused: it is {AHEAD}",
+            "set this machine's clock; if that is right, delete the file",
+        )
+        self.record = record
 
 
 def checked_record(encoded: bytes, url: str, key: str, stamp: Stamp) -> Record:
@@ -29,12 +39,22 @@ def checked_record(encoded: bytes, url: str, key: str, stamp: Stamp) -> Record:
         record = decode_record(encoded, path, key, stamp)
     except DamagedRecordError as error:
         raise StoreError(error.message, hint) from error
-    if fault := record_fault(record, stamp):
+    if fault := _fault_at_any_time(record, stamp):
         raise StoreError(f"the record {path} is refused: {fault}", hint)
+    if _is_ahead(record, stamp):
+        raise FutureRecordError(path, record)
     return record
 
 
 def record_fault(record: Record, stamp: Stamp) -> str | None:
+    return _fault_at_any_time(record, stamp) or (f"it is {AHEAD}" if _is_ahead(record, stamp) else None)
+
+
+def _is_ahead(record: Record, stamp: Stamp) -> bool:
+    return stamp.is_ahead() or max(record.created, record.confirmed) > time.time() + CLOCK_TOLERANCE
+
+
+def _fault_at_any_time(record: Record, stamp: Stamp) -> str | None:
     if not _conforms(record, Record) or len(record.log) not in (0, DIGEST_SIZE):
         return "a field has the wrong type"
     if not _is_stream_name(record.stream):
@@ -47,9 +67,6 @@ def record_fault(record: Record, stamp: Stamp) -> str | None:
         named = datetime.strptime(stamp.second, "%Y-%m-%d:%H:%M:%S").replace(tzinfo=UTC).timestamp()
     except ValueError:
         return "its name is not a time"
-    # It would stay the newest of its stream, and every later image would be named after it.
-    if max(named, record.created, record.confirmed) > time.time() + CLOCK_TOLERANCE:
-        return "it is dated more than a day ahead of this machine's clock"
     if min(named, record.created, record.confirmed) < 0:
         return "it is dated before 1970"
     if record.root.paths > MAX_PATHS:

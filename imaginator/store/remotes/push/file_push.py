@@ -14,7 +14,7 @@ from imaginator.store.packs.catalogue import PackCatalogue
 from imaginator.store.packs.pack import PackedObject, PackLocation
 from imaginator.store.remotes.backends.backend import RemoteError
 from imaginator.store.remotes.claims import Claim, condemned_packs
-from imaginator.store.remotes.listing import ImageFiles, expiry_file, record_file, record_id
+from imaginator.store.remotes.listing import ImageFiles, expiry_file, record_file, record_id, spare_file
 from imaginator.store.remotes.packs import RemotePacks
 from imaginator.store.remotes.push.outgoing import Outgoing, Push
 from imaginator.store.remotes.remote import Remote
@@ -46,7 +46,7 @@ class FilePush(Push):
                 images = [it for it in self._images if it.is_wanted and it.record.name not in self._refused]
                 if self._send_sound_objects([image.record for image in images], catalogue, claim):
                     self._send_records(
-                        [it for it in images if it.record.name not in self.damage], listing, theirs
+                        [it for it in images if it.record.name not in self.damage], listing, theirs, claim
                     )
                     return
             self._progress(Notice(f"{self._remote} is being collected; looking again at what it has"))
@@ -104,7 +104,11 @@ class FilePush(Push):
         return self._stake(claim)
 
     def _send_records(
-        self, images: list[Outgoing], listing: dict[tuple[str, Stamp], ImageFiles], present: set[str]
+        self,
+        images: list[Outgoing],
+        listing: dict[tuple[str, Stamp], ImageFiles],
+        present: set[str],
+        claim: Claim,
     ) -> None:
         copied = []
         for image in images:
@@ -113,13 +117,14 @@ class FilePush(Push):
                 self._refuse(record, refused_source(record))
                 continue
             # Notes go first, so that a record is never judged without its expiry.
-            self._send_notes(image, listing.get((key, stamp)) or ImageFiles(key, stamp, None, []))
-            if record.name in present:
-                continue
-            if self._remote.files.create(record_file(key, stamp), image.encoded):
+            self._send_notes(image, listed := listing.get((key, stamp)) or ImageFiles(key, stamp, None, []))
+            if record.name not in present:
+                if not self._remote.files.create(record_file(key, stamp), image.encoded):
+                    self._refuse(record, name_conflict(record.name, self._remote.url))
+                    continue
                 copied.append(record.name)
-            else:
-                self._refuse(record, name_conflict(record.name, self._remote.url))
+            if listed.condemnations:
+                self._remote.files.write(spare_file(key, stamp, claim.writer), image.encoded)
         already = tuple(image.record.name for image in images if image.record.name in present)
         self.transfer = Transfer(self._remote.url, tuple(copied), already, self._remote.files.sent)
 

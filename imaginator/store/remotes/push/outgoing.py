@@ -1,6 +1,7 @@
 """The images of a push, and what every way of sending them shares."""
 
 import abc
+import time
 from collections.abc import Callable, Collection, Sequence
 from typing import IO, NamedTuple
 
@@ -9,9 +10,11 @@ from imaginator.errors import ImageNotFoundError, StoreError
 from imaginator.image.objects import Digest
 from imaginator.image.record import Record
 from imaginator.parallel import map_in_threads
-from imaginator.progress import Meter, Progress
+from imaginator.progress import Meter, Progress, UrgentNotice
 from imaginator.store.errors import trying_to
 from imaginator.store.expiry import DamagedExpiryError, Expiry, read_expiry
+from imaginator.store.journals.journal import Candidate
+from imaginator.store.layout import is_lost
 from imaginator.store.maintenance.retention import sources_first
 from imaginator.store.names import Stamp, key_and_stamp, split_name
 from imaginator.store.packs.catalogue import REQUESTS_AT_ONCE
@@ -19,7 +22,7 @@ from imaginator.store.packs.copying import PackFiller, metered, read_places
 from imaginator.store.packs.local_packs import LocalPacks
 from imaginator.store.packs.pack import PackLocation
 from imaginator.store.reading import MissingObjectError
-from imaginator.store.records import DamagedRecordError, decode_record, mend_or_delete, read_record_file
+from imaginator.store.records import LOST, DamagedRecordError, decode_record, mend_or_delete, read_record_file
 from imaginator.store.remotes.listing import ImageFiles, record_id
 from imaginator.store.remotes.pull.record_checks import checked_record, record_fault
 from imaginator.store.remotes.remote import Remote
@@ -59,10 +62,12 @@ def gather(store: Store, names: list[str], with_sources: bool) -> tuple[list[Out
         name = pending.pop()
         key, stamp = key_and_stamp(name)
         path = store.layout.record(key, stamp)
-        if name in images or (encoded := read_record_file(path)) is None:
+        if name in images or ((encoded := read_record_file(path)) is None and not is_lost(path)):
             continue
         is_wanted, expiry = with_sources or name in asked, Expiry()
         try:
+            if encoded is None:
+                raise DamagedRecordError(path, LOST)
             record = decode_record(encoded, path, key, stamp)
         except DamagedRecordError as error:
             damage += [StoreError(error.message, mend_or_delete(name))] if is_wanted else []
@@ -95,12 +100,14 @@ class Push(abc.ABC):
         self._store, self._remote, self._images = store, remote, images
         self._progress, self._deadline = progress, deadline
         self._refused: set[str] = set()
+        self._listing: dict[tuple[str, Stamp], ImageFiles] = {}
 
     def run(self) -> None:
         try:
             with trying_to(f"push to {self._remote}"):
                 self._remote.create()
                 self._push()
+                self._warn_of_hidden_images()
         except StoreError as error:
             self.errors.append(error)
 
@@ -115,7 +122,7 @@ class Push(abc.ABC):
             listed = listing.get(key_and_stamp(image.record.name))
             return listed and self._remote.record_bytes(listed)
 
-        self.errors, self._refused, present = [], set(), set()
+        self.errors, self._refused, self._listing, present = [], set(), listing, set()
         for image, theirs in zip(
             self._images, map_in_threads(their_record, self._images, REQUESTS_AT_ONCE), strict=True
         ):
@@ -131,8 +138,42 @@ class Push(abc.ABC):
             elif record.source_image in self._refused:
                 self._refuse(record, refused_source(record))
             elif image.is_wanted and (fault := record_fault(record, stamp)):
-                self._refuse(record, StoreError(f"{record.name} could never be pulled: {fault}"))
+                hint = "once the clock is right, build or import it again" if stamp.is_ahead() else None
+                self._refuse(record, StoreError(f"{record.name} could never be pulled: {fault}", hint))
         return present
+
+    def _warn_of_hidden_images(self) -> None:
+        """Of the last one of each stream and architecture, if it is new there or a clock is to blame."""
+        copied, present = (self.transfer.copied, self.transfer.present) if self.transfer else ((), ())
+        there, now = {*copied, *present}, Stamp.at(int(time.time()) + 1, None)
+        records = [it.record for it in self._images if it.is_asked_for and it.record.name in there]
+        records = sorted((it for it in records if not it.why_trial), key=lambda it: key_and_stamp(it.name))
+        for record in {(it.stream, it.arch): it for it in records}.values():
+            key, stamp = key_and_stamp(record.name)
+            later = [it for it in self._listing.values() if it.key == key and it.stamp > stamp]
+            for listed in reversed(later):
+                if (record.name in copied or listed.stamp > now) and self._hides(listed, record):
+                    self._progress(
+                        UrgentNotice(
+                            f"warning: followers of {record.stream} on {self._remote} do not get"
+                            f" {record.name}, since {record.stream}/{listed.stamp} is dated later; if that is"
+                            f" the older build, a clock is wrong: pull {record.stream}, build and push again"
+                        )
+                    )
+                    break
+
+    def _hides(self, listed: ImageFiles, record: Record) -> bool:
+        try:
+            image = self._remote.image(listed)
+            journal = self._remote.listed_journal(record.stream)
+        except StoreError:  # Followers do not get it either.
+            return False
+        other = image and Candidate.of(image.record)
+        return bool(
+            other
+            and other.arch == record.arch
+            and not (journal.why_trial(other) or journal.revocation_of(other))
+        )
 
     def _read_directories(self, digests: Collection[Digest], found: Callable[[Digest, bytes], None]) -> None:
         for digest in self._deadline.checked(digests):

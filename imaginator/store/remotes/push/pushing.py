@@ -6,9 +6,10 @@ from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from imaginator.deadline import Deadline
 from imaginator.errors import StoreError, UsageError
 from imaginator.image.record import NOTHING, Record
-from imaginator.progress import Progress, silent
+from imaginator.progress import Notice, Progress, silent
 from imaginator.store.errors import trying_to
 from imaginator.store.journals.signatures import JournalSigner
+from imaginator.store.names import key_and_stamp
 from imaginator.store.remotes.push.decisions import DecisionPush
 from imaginator.store.remotes.push.file_push import FilePush
 from imaginator.store.remotes.push.outgoing import Outgoing, Push, gather
@@ -52,7 +53,8 @@ def push(
             each.errors += decisions.errors
 
     with trying_to(f"read {store.path}"), store.keeping_objects(limit, progress):
-        images, damage = gather(store, [record.name for record in records], with_sources)
+        names = [it.name for it in records if it.name in named or not _would_hide(store, it, progress)]
+        images, damage = gather(store, names, with_sources)
         images = [image._replace(is_named=image.record.name in named) for image in images]
         working = [remote.working(progress, limit) for remote in remotes]
         pushes = [_kind_of_push(remote)(store, remote, images, progress, limit) for remote in working]
@@ -68,6 +70,22 @@ def push(
         # What is damaged here is so for every remote.
         raise TransferError([*{error.message: error for error in errors}.values()], transfers)
     return transfers
+
+
+def _would_hide(store: Store, record: Record, progress: Progress) -> bool:
+    """A remote goes by names, so there an image that was overtaken here would come after newer ones."""
+    key, stamp = key_and_stamp(record.name)
+    order = store.layout.commit_order(key)
+    if stamp not in order.overtaken:
+        return False
+    newest = max(
+        (it for it in store.index.stamps(key) if store.layout.record(key, it).exists()),
+        key=order.place,
+        default=stamp,
+    )
+    if newest < stamp:
+        progress(Notice(f"warning: passing over {record.name}, which is dated after a newer image"))
+    return newest < stamp
 
 
 def check_can_be_signed(remotes: Iterable[Remote]) -> None:

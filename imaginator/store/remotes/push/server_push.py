@@ -7,6 +7,7 @@ import base64
 import functools
 import itertools
 import tempfile
+import time
 from collections.abc import Callable, Collection, Iterable
 from typing import IO, Any, NamedTuple, cast
 
@@ -14,8 +15,9 @@ from imaginator.errors import StoreError, TreeError
 from imaginator.image.objects import EMPTY_DIRECTORY, EMPTY_FILE, Digest
 from imaginator.image.record import Record
 from imaginator.progress import Notice
+from imaginator.store.expiry import Expiry
 from imaginator.store.maintenance.reachability import Reachability
-from imaginator.store.names import key_and_stamp
+from imaginator.store.names import CLOCK_TOLERANCE, key_and_stamp
 from imaginator.store.packs.copying import PackFiller
 from imaginator.store.packs.pack import PackedObject, PackLocation
 from imaginator.store.remotes import packs
@@ -97,7 +99,7 @@ class ServerPush(Push):
         offer = {
             "name": image.record.name,
             "record": base64.b64encode(image.encoded).decode(),
-            "expiry": image.expiry._asdict(),
+            "expiry": _offered(image.expiry, Expiry()),
             "confirmation": confirmation_of(image.latest),
         }
         for attempt in itertools.count(1):
@@ -157,7 +159,8 @@ class ServerPush(Push):
         """False if the image has gone. A refusal fails the push only where it is what the user came for."""
         notes: list[tuple[str, dict[str, object], bool]] = []
         if image.has_later_expiry(listed):
-            notes.append(("expiry", image.expiry._asdict(), image.is_asked_for))
+            theirs = listed.expiry(record_id(image.encoded))
+            notes.append(("expiry", _offered(image.expiry, theirs), image.is_asked_for))
         if image.has_later_confirmation(self._remote, listed):
             notes.append(("confirmation", confirmation_of(image.latest), False))
         name = image.record.name
@@ -177,6 +180,14 @@ class ServerPush(Push):
 
     def _call(self, method: str, path: str, **options: Any) -> None:
         retrying(lambda: self._server.call(method, path, **options), self._progress, self._deadline)
+
+
+def _offered(ours: Expiry, theirs: Expiry) -> dict[str, Any]:
+    """A server refuses a decision from the future, and in this store each later one is dated after it."""
+    now = time.time()
+    if ours.decided > (now + CLOCK_TOLERANCE) * 1e6:
+        ours = ours._replace(decided=max(int(now * 1e6), theirs.decided + 1))
+    return ours._asdict()
 
 
 def _tops(record: Record) -> set[Digest]:

@@ -131,15 +131,16 @@ def test_tokens_allow_a_sibling_to_share_its_parents_layer(publish, tmp_path, ke
 @pytest.mark.parametrize("user", ["root", "ordinary"])
 def test_skopeo_login_is_seen_without_a_runtime_folder(site, tmp_path, monkeypatch, user):
     """skopeo then writes below /run, so that is a folder of the test's own."""
-    monkeypatch.delenv("XDG_RUNTIME_DIR")
-    for variable in ("DOCKER_CONFIG", "XDG_CONFIG_HOME"):
-        monkeypatch.setenv(variable, str(site.path / "none"))
+    for variable in ("XDG_RUNTIME_DIR", "XDG_CONFIG_HOME", "DOCKER_CONFIG"):
+        monkeypatch.delenv(variable)
+    monkeypatch.setenv("HOME", str(site.path))
     site.built({"files/page": "one"})
     site.store.close()
     with running_registry(tmp_path / "registry", password=True) as host:
         site.write({"bootstrap/pulled.yaml": {"PackagerType": "none", "BootstrapImage": f"{host}/app"}})
         commands = [
             ["skopeo", "login", "--tls-verify=false", f"--username={USER}", f"--password={PASSWORD}", host],
+            ["sh", "-c", "test -s /run/containers/$(id -u)/auth.json"],
             site.command("publish", "app", "--to", f"docker://{host}/app"),
             site.command("build", "bootstrap/pulled"),
         ]

@@ -66,12 +66,14 @@ class SourceRegistry:
     def _skopeo(self, verb: str, *arguments: str) -> bytes:
         if shutil.which("skopeo") is None:
             raise BuildError("skopeo is not installed", "sudo apt-get install skopeo")
-        # Root of a user namespace would look for root's logins in /run/containers, and be denied.
-        folder = self._scratch.new_directory()
-        if logins := skopeo_runtime_logins():
-            (folder / "containers").mkdir()
-            (folder / "containers/auth.json").symlink_to(logins.absolute())
-        environment = {**os.environ, "XDG_RUNTIME_DIR": str(folder)}
+        environment = dict(os.environ)
+        if not environment.get("XDG_RUNTIME_DIR"):
+            # Root of a user namespace would look for root's logins in /run/containers, and be denied.
+            folder = self._scratch.new_directory()
+            environment["XDG_RUNTIME_DIR"] = str(folder)
+            if logins := skopeo_runtime_logins():
+                (folder / "containers").mkdir()
+                (folder / "containers/auth.json").symlink_to(logins)
         done = run_program(["skopeo", verb, "--retry-times=3", *arguments], self._deadline, env=environment)
         if done.returncode != 0:
             raise self._failure(done.stderr.decode(errors="replace"))

@@ -16,7 +16,7 @@ class FileUpload(NamedTuple):
 
 
 class Original(NamedTuple):
-    """A public file in a storage of the same kind."""
+    """A public file of the same directory, or of any bucket."""
 
     location: str
     size: int

@@ -13,7 +13,7 @@ from imaginator.filesystem.atomic_file import AtomicFile, sync_folder
 from imaginator.image.objects import CHUNK_SIZE
 from imaginator.publish.storage.backend import FileUpload, Original
 from imaginator.store.remotes.backends.backend import Listed, TransientRemoteError
-from imaginator.store.remotes.backends.directory import UNFINISHED, Directory, path_of
+from imaginator.store.remotes.backends.directory import UNFINISHED, Directory
 
 _LOCK = ".imaginator/lock"
 _DEEPEST = 32
@@ -59,14 +59,14 @@ class Folder(Directory):
                 ) from None
 
     def copy(self, name: str, original: Original) -> None:
-        source = path_of(original.location)
+        source = original.location.removeprefix(f"{self.url}/")
         with self._trying_to("write to"), contextlib.suppress(FileExistsError):
             self._make_folder(self._path(name).parent)
             try:
-                os.link(source, self._path(name), follow_symlinks=False)
+                os.link(self._path(source), self._path(name), follow_symlinks=False)
                 sync_folder(self._path(name).parent)
             except OSError:  # Such as another user's file, or one on another file system.
-                with open(source, "rb") as file:
+                with self._opened(source) as file:
                     upload = FileUpload(file, original.size, original.sha256, True, lambda _: None)
                     self.put(name, upload, replace=False)
 

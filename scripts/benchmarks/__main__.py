@@ -23,7 +23,7 @@ _FOLDER = click.Path(file_okay=False, path_type=Path)
 _FILE = click.Path(dir_okay=False, writable=True, path_type=Path)
 
 
-@click.command(epilog="\b\nRows:\n" + "\n".join(f"  {name:17}{row.work}" for name, row in ROWS.items()))
+@click.command(epilog="\b\nRows:\n" + "\n".join(f"  {name:19}{row.work}" for name, row in ROWS.items()))
 @click.argument("rows", nargs=-1, type=click.Choice(list(ROWS)), metavar="[ROW]...")
 @click.option("--rounds", type=click.IntRange(min=1), help="Runs of each side. Default: each row's own.")
 @click.option("--keep", type=_FOLDER, help="Work here, and leave what was prepared for the next run.")

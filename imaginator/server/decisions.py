@@ -48,9 +48,12 @@ class Decisions:
     def may_decide(self, caller: Caller, stream: str) -> bool:
         return not self._leader and caller.may_act_for(self.owners(stream))
 
-    def set_channel(self, caller: Caller, name: str, image: str, reason: str, expected: str | None) -> Move:
+    def set_channel(
+        self, caller: Caller, name: str, image: str, reason: str, expected: str | None, percent: int = 100
+    ) -> Move:
         author = self._author(caller, _stream_of_channel(name), reason)
-        return decisions.set_channel(self._store, name, image, author, expected=expected)
+        share = {"percent": percent} if percent < 100 else {}
+        return decisions.set_channel(self._store, name, image, author, expected=expected, details=share)
 
     def roll_back(self, caller: Caller, name: str, reason: str, expected: str | None) -> Move:
         author = self._author(caller, _stream_of_channel(name), reason)

@@ -40,6 +40,17 @@ def images(site):
     return [commit(site.store, tree_with(seed)) for seed in (1, 2)]
 
 
+def test_the_api_moves_a_channel_for_a_share_of_its_machines(site, team, images):
+    old, new = (image.name for image in images)
+    admin = team["admin"]
+    admin.ask("PUT", "channels/app@prod", 409, json={"image": new, "percent": 10})
+    admin.ask("PUT", "channels/app@prod", 200, json={"image": old})
+    admin.ask("PUT", "channels/app@prod", 422, json={"image": new, "percent": 101})
+    admin.ask("PUT", "channels/app@prod", 200, json={"image": new, "percent": 10})
+    assert [it.percent for it in site.store.journal("app").stack("prod")] == [10, 100]
+    assert admin.get("images/app@prod")["name"] == old
+
+
 def test_owners_move_channels_and_revoke_by_the_api(site, team, images, tmp_path):
     old, new = (image.name for image in images)
     owner, tree = team["owner"], tree_with(3)

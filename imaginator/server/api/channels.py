@@ -29,6 +29,8 @@ class RollbackRequest(Reasoned):
 class MoveRequest(RollbackRequest):
     image: _Text
     """An image, another channel, or the stream as its followers get it."""
+    percent: int = Field(100, ge=0, le=100, strict=True)
+    """Only for this share of the machines."""
 
 
 class Moved(Value):
@@ -54,7 +56,8 @@ def routes(service: Service) -> APIRouter:
     @router.put("/channels/{name:path}")
     def set_channel(caller: Asker, name: str, move: MoveRequest) -> Moved:
         """Make or move STREAM@NAME. Of two moves at once, one gets 409."""
-        return Moved(**desk.set_channel(caller, name, move.image, move.reason, move.expected)._asdict())
+        moved = desk.set_channel(caller, name, move.image, move.reason, move.expected, move.percent)
+        return Moved(**moved._asdict())
 
     @router.post("/rollbacks/{name:path}")
     def roll_channel_back(caller: Asker, name: str, move: RollbackRequest) -> Moved:

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import uvicorn
 from fastapi import FastAPI
+from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
 from imaginator import __version__
 from imaginator.extras import importing_extra
@@ -14,11 +15,22 @@ from imaginator.progress import Progress, silent
 from imaginator.server.access.guard import protect
 from imaginator.server.access.listening import Listener
 from imaginator.server.access.tokens import Tokens
-from imaginator.server.api import PREFIX, builds, channels, control, images, machines, streams, webhooks
+from imaginator.server.api import (
+    ABOUT,
+    PREFIX,
+    builds,
+    channels,
+    control,
+    images,
+    machines,
+    streams,
+    webhooks,
+)
 from imaginator.server.errors import handle_faults
 from imaginator.server.fleet import Fleet
 from imaginator.server.options import ServerOptions, Site
 from imaginator.server.pages import routes as pages
+from imaginator.server.pages.failures import failure_page
 from imaginator.server.remote.routes import remote_router
 from imaginator.server.service import Service
 from imaginator.server.status import monitoring
@@ -35,10 +47,36 @@ class Running(NamedTuple):
     builder_tool_port: int | None = None
 
 
+class _HeadersSent(BaseException):
+    """No `Exception`, so that nothing takes it for a failure."""
+
+
+class _HeadAsGet:
+    """Answers HEAD with the headers of GET, and stops there: a log that is followed has no end."""
+
+    def __init__(self, app: ASGIApp) -> None:
+        self._app = app
+
+    async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
+        async def send_headers(message: Message) -> None:
+            await send(message)
+            await send({"type": "http.response.body"})
+            raise _HeadersSent
+
+        if scope.get("method") != "HEAD":
+            await self._app(scope, receive, send)
+            return
+        try:
+            await self._app({**scope, "method": "GET"}, receive, send_headers)
+        except* _HeadersSent:
+            pass
+
+
 def make_app(service: Service, tokens: Tokens, *, tls: bool = False) -> FastAPI:
     app = FastAPI(
         title="imaginator",
         version=__version__,
+        description=ABOUT,
         openapi_url=f"{PREFIX}/openapi.json",
         # FastAPI's own pages load their scripts from elsewhere.
         docs_url=None,
@@ -46,6 +84,8 @@ def make_app(service: Service, tokens: Tokens, *, tls: bool = False) -> FastAPI:
         redirect_slashes=False,
         generate_unique_id_function=lambda route: route.name,
     )
+    app.state.site = service.site
+    app.add_middleware(_HeadAsGet)
     handle_faults(app)
     for part in (builds, streams, images, channels, control, webhooks):
         app.include_router(part.routes(service), prefix=PREFIX)
@@ -59,7 +99,7 @@ def make_app(service: Service, tokens: Tokens, *, tls: bool = False) -> FastAPI:
     app.include_router(monitoring.routes(service))
     app.include_router(remote_router(service.store, service.builders, service.decisions, service.site.state))
     app.include_router(pages.routes(service, fleet, tokens, tls=tls))
-    protect(app, tokens, hosts=service.options.hosts, tls=tls)
+    protect(app, tokens, failure_page, hosts=service.options.hosts, tls=tls)
     return app
 
 

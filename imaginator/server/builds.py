@@ -4,16 +4,35 @@ import enum
 from datetime import UTC, datetime
 from typing import Annotated, Literal
 
-from pydantic import BaseModel, ConfigDict, Field, StringConstraints
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, StringConstraints, WithJsonSchema
+from pydantic_core import PydanticCustomError
 
 from imaginator.engine.progress.events import Status
 from imaginator.engine.request import DEFAULT_MAX_SOURCE_AGE
+from imaginator.errors import UsageError
+from imaginator.units import parse_duration
 
 _CENTURY = 100 * 365 * 86400
 _Name = Annotated[str, StringConstraints(pattern=r"^[^\x00-\x1f\x7f]+$", max_length=1000)]
 _VariableName = Annotated[str, StringConstraints(pattern="^[A-Za-z_][A-Za-z0-9_]*$", max_length=200)]
 _VariableValue = Annotated[str, StringConstraints(pattern=r"^[^\x00]*$", max_length=10_000)]
-Seconds = Annotated[float, Field(ge=0, le=_CENTURY)]
+
+
+def _seconds_in(value: object) -> object:
+    """Text that is only a number is left to pydantic."""
+    if not isinstance(value, str) or not value.strip()[-1:].isalpha():
+        return value
+    try:
+        return parse_duration(value)
+    except UsageError as error:
+        raise PydanticCustomError("duration", "it is not a duration: {hint}", {"hint": error.hint}) from None
+
+
+_AS_TEXT_TOO = WithJsonSchema(
+    {"anyOf": [{"type": "number", "minimum": 0, "maximum": _CENTURY}, {"type": "string"}]}
+)
+Seconds = Annotated[float, Field(ge=0, le=_CENTURY), BeforeValidator(_seconds_in), _AS_TEXT_TOO]
+_SomeSeconds = Annotated[float, Field(gt=0, le=_CENTURY), BeforeValidator(_seconds_in), _AS_TEXT_TOO]
 
 
 def now() -> datetime:
@@ -27,19 +46,30 @@ class Value(BaseModel):
 class BuildRequest(Value):
     """A request for a build. Its fields are those of `imaginator build`."""
 
-    model_config = ConfigDict(extra="forbid", json_schema_extra={"examples": [{"streams": ["app/web"]}]})
+    model_config = ConfigDict(
+        extra="forbid", json_schema_extra={"examples": [{"streams": ["app/web"], "timeout": "10m"}]}
+    )
 
     streams: Annotated[tuple[_Name, ...], Field(max_length=10_000)]
+    """The streams to make current, along with their parents."""
     variables: Annotated[dict[_VariableName, _VariableValue], Field(max_length=100)] = {}
+    """As `--var` gives them. Every reader of the server can see them."""
     ref: Annotated[
         str, StringConstraints(pattern=r"^([^-\x00-\x20\x7f][^\x00-\x20\x7f]*)?$", max_length=250)
     ] = ""
+    """The branch, tag or commit to read the manifests at."""
     arch: Annotated[str, StringConstraints(pattern="^[A-Za-z0-9_-]{1,20}$")] | None = None
+    """Such as `arm64`. By default, the server's own."""
     max_source_age: Seconds = DEFAULT_MAX_SOURCE_AGE
+    """Seconds, or text such as `"1h"`, for which what came from the network counts as fresh."""
     no_cache: bool = False
+    """Whether every step runs again."""
     expires_in: Seconds | None = None
-    timeout: Annotated[Seconds, Field(gt=0)] | None = None
+    """Seconds, or text such as `"7d"`, after which its images may be collected."""
+    timeout: _SomeSeconds | None = None
+    """Seconds, or text such as `"10m"`, that each stream may take, in place of its `BuildTimeout`."""
     source_date_epoch: Annotated[int, Field(ge=0, lt=10**10)] | None = None
+    """`SOURCE_DATE_EPOCH`, in seconds since 1970."""
     trial: bool | None = None
     """By default, a build with variables or at a ref is a trial. A trial expires after a week."""
 
@@ -68,9 +98,11 @@ class Remark(Value):
 
     message: str
     hint: str | None = None
+    """What to do about it."""
     severity: Literal["error", "warning"] = "error"
     path: str | None = None
     line: int | None = None
+    """In the file `path`, counted from 1."""
 
     def __str__(self) -> str:
         where = ":".join(str(part) for part in (self.path, self.line) if part)
@@ -78,7 +110,10 @@ class Remark(Value):
 
 
 class Build(Value):
+    """One run of the queue, for a request, a cycle or a push."""
+
     id: int
+    """Builds are numbered from 1."""
     state: BuildState
     cause: Cause
     wish: BuildRequest
@@ -115,14 +150,18 @@ class Outcome(Value):
     label: str
     """With its variant, where the build had several."""
     build: int
+    """The build's `id`."""
     status: Status
     finished: datetime
     seconds: float
+    """How long the stream took."""
     requested: bool
+    """False for a stream that was only needed as a parent."""
     is_plain: bool
     """Whether it tells how the stream fares: not if, say, variables or a ref were asked for."""
     image: str | None = None
     size: int | None = None
+    """The bytes of the image's files. Not given where the image was current."""
     package_changes: tuple[str, ...] = ()
     """Since the stream's previous image."""
     error: Remark | None = None

@@ -47,15 +47,19 @@ class NoRoomError(ImaginatorError):
 
 
 class ProjectProblem(BaseModel):
-    severity: str
-    path: str | None
-    line: int | None
-    message: str
-    hint: str | None
+    """One thing that is wrong in the project."""
+
+    severity: str = Field(description="`error` or `warning`.")
+    path: str | None = Field(description="The file that it is in.")
+    line: int | None = Field(description="Counted from 1.")
+    message: str = Field(description="What is wrong.")
+    hint: str | None = Field(description="What to do about it.")
 
 
 class Fault(BaseModel):
-    message: str
+    """The body of every answer that refuses a request."""
+
+    message: str = Field(description="What is wrong.")
     hint: str | None = Field(None, description="What to do about it.")
     exit_status: int = Field(1, description="What the command line exits with.")
     problems: list[ProjectProblem] | None = Field(None, description="Only for an invalid project.")
@@ -124,16 +128,17 @@ def _with_json_faults(document: dict[str, Any]) -> dict[str, Any]:
 
 
 async def _answer(request: Request, error: Exception) -> Response:
+    public = request.app.state.site.without_paths
     match error:
         case InvalidProjectError():
             problems = [problem.to_json() for problem in error.problems]
-            return fault_response(status_of(error), error.message, error.hint, problems=problems)
+            return fault_response(status_of(error), public(error.message), error.hint, problems=problems)
         case ImaginatorError():
-            status = status_of(error)
+            status, hint = status_of(error), error.hint and public(error.hint)
             headers = {"Retry-After": "5"} if status == 503 else None
             # A server that stops is a failure of the client's work, not the client's own interruption.
             exit_status = 1 if isinstance(error, CancelledError) else error.exit_status
-            return fault_response(status, error.message, error.hint, headers, exit_status=exit_status)
+            return fault_response(status, public(error.message), hint, headers, exit_status=exit_status)
         case RequestValidationError():
             faults = "; ".join(map(_described, error.errors()[:_FAULTS_SHOWN]))
             return fault_response(422, f"the request is invalid: {faults}", "see the OpenAPI document")

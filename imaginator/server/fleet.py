@@ -23,6 +23,7 @@ _Text = Annotated[str, Field(max_length=1000)]
 
 class MachineFacts(Value):
     hostname: _Text
+    """Only for people to read: it need not be unique."""
     follows: _Text
     """The stream, channel or image that it was asked to take."""
     wanted: _Text
@@ -42,10 +43,13 @@ class TurnRequest(MachineFacts):
 
 class MachineReport(TurnRequest):
     result: Literal["current", "drifted", "patched", "rebooting", "refused", "failed", "rolled back"]
+    """How its run ended."""
     drift: int = Field(0, ge=0)
     """The paths that differ."""
     message: _Text = ""
+    """Why, if it did not go well."""
     needs_reboot: bool = False
+    """Whether a change takes effect only after one."""
 
 
 class FleetMachine(MachineFacts):
@@ -53,12 +57,16 @@ class FleetMachine(MachineFacts):
     result: str
     """That of its last report, or `patching` or `silent` after it was given a turn."""
     drift: int = 0
+    """How many paths differ."""
     message: str = ""
     needs_reboot: bool = False
     seen: float
+    """When it last spoke, in seconds since 1970."""
     turn_ends: float = 0
+    """In seconds since 1970, or 0 if it has no turn."""
     failed_image: str | None = None
     failed_at: float = 0
+    """When it failed with `failed_image`, in seconds since 1970."""
 
 
 class Turn(Value):
@@ -70,6 +78,7 @@ class Rollout(Value):
     follows: str
     image: str
     failures: int
+    """How many machines have failed with the image."""
     halted: bool
 
 

@@ -1,5 +1,7 @@
 """How a server is set up."""
 
+import os
+import re
 from pathlib import Path
 from typing import NamedTuple
 
@@ -14,6 +16,20 @@ class Site(NamedTuple):
     state: Path
     config: Path | None = None
     variables_file: Path | None = None
+
+    def without_paths(self, text: str) -> str:
+        """For a message to a client, who has no business with the folders of the server's machine."""
+        places = {"store": self.store, "cache": self.cache, "state": self.state, "project": self.project}
+        files = {"settings": self.config, "variables file": self.variables_file}
+        given = [(name, str(it)) for name, it in (places | files).items() if it]
+        names = {spell(it): name for name, it in given for spell in (os.path.abspath, os.path.realpath)}
+        spellings = "|".join(map(re.escape, sorted(names.keys() - {"/"}, key=len, reverse=True)))
+
+        def replacement(match: re.Match[str]) -> str:
+            name = names[match[1]]
+            return f"the server's {name}" if not match[2] else "" if name == "project" else f"<{name}>/"
+
+        return re.sub(rf"(?:the store )?(?<![\w./-])({spellings})(?:(/)|(?![\w-]|\.\w))", replacement, text)
 
 
 class ServerOptions(NamedTuple):

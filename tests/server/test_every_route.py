@@ -18,9 +18,9 @@ from tests.server.team import commit, serving_team
 from tests.sites import Site
 from tests.store.stores import packs_in, tree_with
 
-PUBLIC = {"GET /healthz": 200, "GET /login": 200, "GET /static/{name}": 404}
+PUBLIC = {"GET /healthz": 200, "GET /login": 200, "POST /logout": 303, "GET /static/{name}": 404}
 WITH_A_SECRET_OF_THEIR_OWN = {"POST /login", "POST /api/v1/webhooks/github", "POST /api/v1/webhooks/gitlab"}
-WITHOUT_A_RIGHT = {"POST /logout", "POST /api/v1/builds/{number}/withdraw"}
+WITHOUT_A_RIGHT = {"POST /api/v1/builds/{number}/withdraw"}
 """They touch only what is the caller's own."""
 REFUSALS = "reader (may not|is not an administrator)"
 ODD_VALUES = ("", "-1", "9" * 30, "%00", "%ff", "%ed%a0%80", "..%2f..", "a" * 5000, "%0d%0aa:b", "*[(")
@@ -136,7 +136,7 @@ def test_a_browser_without_a_token_is_sent_to_log_in(routes):
     stranger = routes.team["reader"].holding(None)
     for route in routes.all.keys() - PUBLIC.keys() - WITH_A_SECRET_OF_THEIR_OWN:
         answer = routes.ask(stranger, route, {"Accept": "text/html"})
-        is_page = route.startswith("GET") and not route.startswith("GET /api/")
+        is_page = " /api/" not in route
         place = answer.headers.get("Location", "").partition("?")[0]
         assert (answer.status_code, place) == ((303, "/login") if is_page else (401, "")), route
 

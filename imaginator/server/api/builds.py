@@ -11,6 +11,7 @@ from starlette.concurrency import run_in_threadpool
 
 from imaginator.server.access.guard import Asker
 from imaginator.server.api import PREFIX
+from imaginator.server.api.parameters import BuildNumber, Limit
 from imaginator.server.builds import Build, BuildRequest, BuildState, Outcome
 from imaginator.server.queue.logs import json_line, notice
 from imaginator.server.service import Service
@@ -48,21 +49,21 @@ def routes(service: Service) -> APIRouter:
 
     @router.get("/builds")
     def list_builds(
-        state: BuildState | None = None,
+        state: Annotated[BuildState | None, Query(description="Only the builds in this state.")] = None,
         before: Annotated[int | None, Query(description="The last id of the page before.")] = None,
-        limit: Annotated[int, Query(ge=1, le=1000)] = 50,
+        limit: Limit = 50,
     ) -> list[Build]:
         """Newest first."""
         return service.history.builds(state, before, limit)
 
     @router.get("/builds/{number}")
-    def show_build(number: int) -> Detailed:
+    def show_build(number: BuildNumber) -> Detailed:
         """With the outcome of each stream so far."""
         return Detailed(**dict(service.queue.build(number)), outcomes=service.queue.outcomes(number))
 
     @router.get("/builds/{number}/events", response_class=JsonLines, status_code=200)
     def follow_build(
-        number: int,
+        number: BuildNumber,
         offset: Annotated[int, Query(ge=0, description="The bytes of whole lines already received.")] = 0,
         follow: Annotated[
             bool, Query(description="Wait for further events until the build is over.")
@@ -77,18 +78,18 @@ def routes(service: Service) -> APIRouter:
         return JsonLines(_events(service, number, offset, follow), headers={"X-Accel-Buffering": "no"})
 
     @router.get("/builds/{number}/log", response_class=Text, status_code=200)
-    def build_log(number: int) -> Text:
+    def build_log(number: BuildNumber) -> Text:
         """What has happened so far, as text."""
         service.queue.build(number)
         return Text(_text(service, number))
 
     @router.post("/builds/{number}/cancel")
-    def cancel_build(caller: Asker, number: int) -> Build:
+    def cancel_build(caller: Asker, number: BuildNumber) -> Build:
         """For everyone who shares it. One that is running ends a moment later."""
         return service.cancel(caller, number)
 
     @router.post("/builds/{number}/withdraw")
-    def withdraw_request(caller: Asker, number: int) -> Build:
+    def withdraw_request(caller: Asker, number: BuildNumber) -> Build:
         """Take back one's own request. The build is cancelled if nobody else shares it."""
         return service.queue.withdraw(number, caller.user)
 

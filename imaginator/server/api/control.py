@@ -3,8 +3,8 @@
 from datetime import datetime
 from typing import Annotated
 
-from fastapi import APIRouter
-from pydantic import StringConstraints
+from fastapi import APIRouter, Path
+from pydantic import ConfigDict, StringConstraints
 
 from imaginator import __version__
 from imaginator.server.access.guard import Asker
@@ -12,6 +12,8 @@ from imaginator.server.builds import Build, BuildState, Remark, Seconds, Value
 from imaginator.server.scheduling.pauses import Pausable, Pause
 from imaginator.server.service import Service
 from imaginator.server.status.checks import CheckSummary
+
+_What = Annotated[Pausable, Path(description="Cycles and pushes, or requests.", examples=["automatic"])]
 
 
 class ServerStatus(Value):
@@ -28,14 +30,20 @@ class ServerStatus(Value):
     last_cycle: datetime | None
     next_cycle: datetime | None
     queued: int
+    """How many builds wait."""
     running: int
+    """How many builds run."""
     checks: CheckSummary | None = None
     """What `outdated` and `audit` said of the newest images after the last cycle."""
 
 
 class PauseRequest(Value):
+    model_config = ConfigDict(json_schema_extra={"examples": [{"seconds": "2h", "reason": "release freeze"}]})
+
     seconds: Seconds
+    """How long it lasts: seconds, or text such as `"2h"`. 0 ends it."""
     reason: Annotated[str, StringConstraints(pattern=r"^[^\x00-\x1f\x7f]*$", max_length=500)] = ""
+    """Shown to those whom the pause holds up."""
 
 
 def status_of(service: Service) -> ServerStatus:
@@ -75,13 +83,13 @@ def routes(service: Service) -> APIRouter:
         return status_of(service)
 
     @router.put("/pauses/{what}")
-    def pause(caller: Asker, what: Pausable, request: PauseRequest) -> ServerStatus:
+    def pause(caller: Asker, what: _What, request: PauseRequest) -> ServerStatus:
         """Start no automatic builds, or take no requests, for a time. What is in the queue goes on."""
         service.pause(caller, what, request.seconds, request.reason)
         return status_of(service)
 
     @router.delete("/pauses/{what}")
-    def resume(caller: Asker, what: Pausable) -> ServerStatus:
+    def resume(caller: Asker, what: _What) -> ServerStatus:
         """End a pause early."""
         service.pause(caller, what, 0)
         return status_of(service)

@@ -1,6 +1,8 @@
 """Routes for the machines that follow this server."""
 
-from fastapi import APIRouter, HTTPException
+from typing import Annotated
+
+from fastapi import APIRouter, HTTPException, Path
 
 from imaginator.server.access.guard import Asker
 from imaginator.server.access.rights import check_may_operate, check_may_report
@@ -33,7 +35,9 @@ def routes(fleet: Fleet) -> APIRouter:
         fleet.report(report)
 
     @router.delete("/machines/{machine}", status_code=204)
-    def forget_machine(caller: Asker, machine: str) -> None:
+    def forget_machine(
+        caller: Asker, machine: Annotated[str, Path(description="The machine's `id`.", examples=["0f" * 16])]
+    ) -> None:
         """For one that is gone. Its turn and its failure no longer count."""
         check_may_operate(caller)
         if not fleet.forget(machine):

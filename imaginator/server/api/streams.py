@@ -8,6 +8,7 @@ from pydantic import TypeAdapter
 
 from imaginator.manifest.names import closest, did_you_mean
 from imaginator.quoting import quoted
+from imaginator.server.api.parameters import StreamName
 from imaginator.server.builds import Outcome, Value
 from imaginator.server.errors import NotFoundError
 from imaginator.server.service import Service
@@ -45,7 +46,10 @@ def routes(service: Service) -> APIRouter:
         return listing(service.streams())
 
     @router.get("/streams/{name:path}")
-    def show_stream(name: str, limit: Annotated[int, Query(ge=0, le=1000)] = 50) -> StreamHistory:
+    def show_stream(
+        name: StreamName,
+        limit: Annotated[int, Query(ge=0, le=1000, description="The most outcomes to list.")] = 50,
+    ) -> StreamHistory:
         """With the outcomes of its last builds."""
         states = service.streams()
         if name not in states:

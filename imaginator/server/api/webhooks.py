@@ -13,7 +13,7 @@ from imaginator.server.access.rights import ForbiddenError
 from imaginator.server.builds import Value
 from imaginator.server.service import Service
 
-_Header = Annotated[str, Header()]
+_Header = Annotated[str, Header(description="As GitHub or GitLab sends it.")]
 
 
 class WebhookReceipt(Value):

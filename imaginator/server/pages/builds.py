@@ -1,5 +1,7 @@
 """The list of builds, a build's log, and the buttons that start and cancel one."""
 
+from collections import Counter
+
 from fastapi import APIRouter, Request, Response
 
 from imaginator.server.access.guard import Asker
@@ -11,6 +13,7 @@ from imaginator.server.service import Service
 
 _BUILDS_A_PAGE = 50
 _STREAMS_A_PAGE = 10
+_WORST_FIRST = {"failed": -2, "skipped": -1}
 
 
 def routes(service: Service) -> APIRouter:
@@ -29,13 +32,16 @@ def routes(service: Service) -> APIRouter:
         # Before the log is read, since a build is over only after its last line.
         build = service.queue.build(number)
         with transcripts.reading(number, is_over=build.is_over) as transcript:
-            parts = transcript.parts
+            # The outcomes outlast the log.
+            found = transcript.parts or {it.label: Part.of(it) for it in service.queue.outcomes(number)}
+            parts = dict(sorted(found.items(), key=lambda item: _WORST_FIRST.get(item[1].state, 0)))
             begun = [part for part in parts.values() if part.reason or part.steps or part.state == "failed"]
             return render(
                 request,
                 "build",
                 build=build,
                 streams=parts.values(),
+                tally=Counter(part.state for part in parts.values()),
                 chosen=stream if stream in parts else None,
                 shown=[parts[stream]] if stream in parts else _worth_showing(begun),
                 left_out=max(0, len(begun) - _STREAMS_A_PAGE),
@@ -59,7 +65,8 @@ def routes(service: Service) -> APIRouter:
 
 
 def _worth_showing(begun: list[Part]) -> list[Part]:
-    """In the order of the build. Of too many, those that run or have failed are kept, and then the last."""
-    ranked = sorted(begun, key=lambda part: (part.state == "building", part.state == "failed"))
-    kept = {part.label for part in ranked[-_STREAMS_A_PAGE:]}
+    """Of too many, those that run are kept, then the first to fail, and then the last of the rest."""
+    running, failed = ([part for part in begun if part.state == it] for it in ("building", "failed"))
+    ranked = dict.fromkeys(part.label for part in (*running, *failed, *reversed(begun)))
+    kept = list(ranked)[:_STREAMS_A_PAGE]
     return [part for part in begun if part.label in kept]

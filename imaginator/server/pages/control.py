@@ -6,6 +6,7 @@ from imaginator.server.access.guard import Asker
 from imaginator.server.api.control import PauseRequest, status_of
 from imaginator.server.pages.failures import PageRoute
 from imaginator.server.pages.rendering import Form, address, local, render, see
+from imaginator.server.pages.text import grouped_troubles
 from imaginator.server.scheduling.pauses import Pausable
 from imaginator.server.service import Service
 from imaginator.units import parse_duration
@@ -16,7 +17,9 @@ def routes(service: Service) -> APIRouter:
 
     @router.get("/server")
     def server_page(request: Request) -> Response:
-        return render(request, "server", status=status_of(service), options=service.options)
+        status = status_of(service)
+        troubles = grouped_troubles(status.troubles)
+        return render(request, "server", status=status, troubles=troubles, options=service.options)
 
     @router.post("/server/cycle")
     def press_cycle(caller: Asker) -> Response:
@@ -33,6 +36,6 @@ def routes(service: Service) -> APIRouter:
             seconds=parse_duration(form.get("duration", "")), reason=form.get("reason", "")
         )
         service.pause(caller, what, pause_request.seconds, pause_request.reason)
-        return see(local(form.get("next", "/server")))
+        return see(local(form.get("page") or form.get("next", "/server")))
 
     return router

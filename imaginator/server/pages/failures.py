@@ -1,21 +1,28 @@
 """A browser is told of a failure on a page, where the API would answer with JSON."""
 
+import logging
 from collections.abc import Callable, Coroutine
 from http import HTTPStatus
 from typing import Any
+from urllib.parse import unquote
 
 from fastapi import APIRouter, Request, Response
 from fastapi.exceptions import RequestValidationError
 from fastapi.routing import APIRoute
 from pydantic import ValidationError
 from starlette.datastructures import Headers
+from starlette.exceptions import HTTPException
+from starlette.requests import ClientDisconnect
 from starlette.routing import Match
-from starlette.types import Scope
+from starlette.types import Message, Receive, Scope, Send
 
 from imaginator.errors import ImaginatorError
 from imaginator.server.access.guard import Asker
 from imaginator.server.errors import NotFoundError, status_of
-from imaginator.server.pages.rendering import render
+from imaginator.server.pages.rendering import RefusedForm, local, read_form, render
+
+_LOG = logging.getLogger(__name__)
+_OF_THE_CONNECTION = ("type", "asgi", "http_version", "scheme", "server", "client", "headers")
 
 
 class PageRoute(APIRoute):
@@ -25,14 +32,33 @@ class PageRoute(APIRoute):
         async def answer(request: Request) -> Response:
             try:
                 return await handle(request)
-            except ImaginatorError as error:
-                return _page(request, status_of(error), error.message, error.hint)
-            except (RequestValidationError, ValidationError) as error:
-                fault = error.errors()[0]
-                where = ".".join(map(str, fault["loc"]))
-                return _page(request, 400, f"the request is invalid: {where}: {fault['msg']}", None)
+            except ClientDisconnect:
+                raise
+            except Exception as error:
+                code, message, hint = _explained(error)
+            form = await read_form(request) if request.method == "POST" and code != 413 else {}
+            if "page" not in form:
+                return failure_page(request, code, message, hint)
+            return _PageAgain(local(form["page"]), code, RefusedForm(form, message, hint))
 
         return answer
+
+
+class _PageAgain(Response):
+    """The page that a form was sent from, with the error beside the form. The guard is asked anew."""
+
+    def __init__(self, address: str, code: int, refused: RefusedForm) -> None:
+        super().__init__(status_code=code)
+        self._address, self._refused = address, refused
+
+    async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
+        async def sending(message: Message) -> None:
+            await send({**message, "status": self.status_code} if message.get("status") == 200 else message)
+
+        path, _, query = self._address.partition("?")
+        asked = {key: scope[key] for key in _OF_THE_CONNECTION} | {"method": "GET", "path": unquote(path)}
+        asked |= {"query_string": query.encode(), "state": {"refused": self._refused}}
+        await scope["app"](asked, receive, sending)
 
 
 class LastResort(PageRoute):
@@ -60,5 +86,18 @@ def routes() -> APIRouter:
     return router
 
 
-def _page(request: Request, code: int, message: str, hint: str | None) -> Response:
+def failure_page(request: Request, code: int, message: str, hint: str | None) -> Response:
     return render(request, "failure", code, title=HTTPStatus(code).phrase, message=message, hint=hint)
+
+
+def _explained(error: Exception) -> tuple[int, str, str | None]:
+    match error:
+        case ImaginatorError():
+            return status_of(error), error.message, error.hint
+        case RequestValidationError() | ValidationError():
+            fault = error.errors()[0]
+            return 400, f"the request is invalid: {'.'.join(map(str, fault['loc']))}: {fault['msg']}", None
+        case HTTPException():
+            return error.status_code, str(error.detail), None
+    _LOG.error("a page has failed", exc_info=error)
+    return 500, "the server has failed unexpectedly", "its log says why"

@@ -6,17 +6,21 @@ A parent's childless children are set in a framed grid once they are many, or 50
 from collections.abc import Collection, Mapping
 from typing import NamedTuple
 
-from imaginator.server.pages.text import columns, shortened
+from imaginator.server.pages.text import columns, distinct_labels
 from imaginator.server.status.overview import StreamState
 
-_WIDTH = 1300
+_WIDTH = 1180
+"""What a window of 1280 pixels leaves, with its scroll bar."""
+_MOST_SHRINKING = 1.25
 _MARGIN = 8
 _GAP = 8
 _EDGE_LENGTH = 44
 _CELL = 7.6
 """The width of a letter of a box's name, in the font that the style sheet gives it."""
-_PADDING = 42
+_PADDING = 46
 _SHORTEST_NAME, _LONGEST_NAME = 12, 32
+_ROOMY_NAME = 18
+"""The second line needs that much."""
 _MOST_ROOMY = 40
 _MOST_UNFRAMED = 5
 _MOST_COPIES = 40
@@ -43,9 +47,6 @@ class Drawing:
         self._streams, self._wanted = _with_ancestors(streams, wanted), set(wanted)
         self.is_roomy = len(self._streams) <= _MOST_ROOMY
         """Whether a box has a second line."""
-        longest = max(map(columns, self._streams), default=0)
-        self._letters = min(max(longest, 20 if self.is_roomy else _SHORTEST_NAME), _LONGEST_NAME)
-        self.box_width = round(self._letters * _CELL) + _PADDING
         self.box_height = 46 if self.is_roomy else 26
         self.boxes: dict[str, Box] = {}
         self.frames: list[Frame] = []
@@ -64,12 +65,26 @@ class Drawing:
         # In a grid, other boxes would hide such an edge. Too many of them would hide the rest.
         copies = copies if len(copies) <= _MOST_COPIES else []
         self._in_rows = {*self._children, *(name for copy in copies for name in copy)}
+        letters = self._letters_that_fit(_WIDTH - (_EDGE_LENGTH if copies else 0))
+        self._labels = distinct_labels(self._streams, letters)
+        self.box_width = round(letters * _CELL) + _PADDING
+        self._right = _WIDTH - _MARGIN - (_EDGE_LENGTH if copies else 0)
         self.height = _MARGIN
         self._place_forest()
         self.width = max((box.x for box in self.boxes.values()), default=0) + self.box_width + 2 * _MARGIN
         self.copies = [self._curve(self.boxes[donor], self.boxes[name]) for donor, name in copies]
         """The edges of `CopyFrom`."""
         self.width += _EDGE_LENGTH if self.copies else 0
+        self.may_shrink = self.width <= _WIDTH * _MOST_SHRINKING
+        """A wider one would become illegible, and scrolls."""
+
+    def _letters_that_fit(self, width: int) -> int:
+        depth, level = 0, self._children.get(None, [])
+        while level:
+            depth, level = depth + 1, [child for name in level for child in self._children.get(name, ())]
+        room = (width - 3 * _MARGIN + _EDGE_LENGTH) / max(depth, 1) - _EDGE_LENGTH - _PADDING
+        longest = min(max(map(columns, self._streams), default=0), _LONGEST_NAME, int(room / _CELL))
+        return max(longest, _ROOMY_NAME if self.is_roomy else _SHORTEST_NAME)
 
     def _curve(self, donor: Box, box: Box) -> str:
         """To the side of the box that faces the donor's right edge."""
@@ -121,16 +136,14 @@ class Drawing:
     def _place_grid(self, names: list[str], x: int) -> int:
         """Returns its right edge."""
         across, down = self.box_width + _GAP, self.box_height + _GAP
-        abreast = min(max(2, (_WIDTH - x) // across), len(names)) or 1
+        abreast = max(1, min((self._right - x) // across, len(names)))
         for number, name in enumerate(names):
             self._place(name, x + number % abreast * across, self.height + number // abreast * down)
         self.height += -(-len(names) // abreast) * down
         return x + abreast * across - _GAP
 
     def _place(self, name: str, x: int, y: int) -> Box:
-        self.boxes[name] = Box(
-            self._streams[name], shortened(name, self._letters), x, y, name in self._wanted
-        )
+        self.boxes[name] = Box(self._streams[name], self._labels[name], x, y, name in self._wanted)
         return self.boxes[name]
 
     def _connect(self, parent: Box, end: int) -> None:

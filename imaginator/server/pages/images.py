@@ -5,28 +5,34 @@ import itertools
 import os
 import stat
 from typing import Any, Literal
-from urllib.parse import quote
 
 from fastapi import APIRouter, Request, Response
-from fastapi.responses import StreamingResponse
 
 from imaginator.engine.disk_usage import disk_usage
-from imaginator.errors import TreeError
+from imaginator.errors import StoreError, TreeError
 from imaginator.export.request import sources_of
 from imaginator.image import paths
-from imaginator.image.browsing import kind_name, lossless, regular_file
-from imaginator.image.comparison import MAX_TEXT_BYTES, file_differences, record_differences, text_difference
+from imaginator.image.browsing import kind_name, lossless
+from imaginator.image.comparison import (
+    MAX_TEXT_BYTES,
+    FileDifference,
+    file_differences,
+    record_differences,
+    text_difference,
+)
 from imaginator.image.entry import Entry
 from imaginator.image.record import Record
 from imaginator.image.tree import Tree
 from imaginator.patch.apply.triggers import fired_by_move, restarts_for
 from imaginator.server.access.guard import Asker
-from imaginator.server.errors import NotFoundError
+from imaginator.server.errors import NotFoundError, status_of
 from imaginator.server.pages.failures import PageRoute
 from imaginator.server.pages.rendering import PathInImage, paged, render
 from imaginator.server.service import Service
 from imaginator.store.journals.descriptions import StreamStandings, described_channels
+from imaginator.store.journals.journal import Candidate
 from imaginator.store.store import Store
+from imaginator.units import format_size
 
 
 def routes(service: Service) -> APIRouter:
@@ -38,7 +44,7 @@ def routes(service: Service) -> APIRouter:
         caller: Asker,
         name: str,
         path: PathInImage,
-        tab: Literal["packages", "files", "size", "changes", "checks"] = "packages",
+        tab: Literal["packages", "files", "size", "changes", "checks", "get"] = "packages",
         since: str = "",
         q: str = "",
         page: int = 1,
@@ -56,8 +62,7 @@ def routes(service: Service) -> APIRouter:
             details = service.checks.details(record.name)
             values = {"details": details, "rows": paged(details.findings if details else (), page)}
         elif tab == "changes":
-            old = store.find(since) if since else _previous(store, record)
-            values = {"old": old, "since": since} | (_changes(store, old, record, path, page) if old else {})
+            values = _comparison(store, record, since.strip(), path, page)
         else:
             packages = [it for it in record.packages if q.strip().casefold() in it.name.casefold()]
             values = {"rows": paged(packages, page), "q": q}
@@ -65,6 +70,7 @@ def routes(service: Service) -> APIRouter:
         return render(
             request,
             f"image-{tab}",
+            status_of(values["slip"]) if values.get("slip") else 200,
             record=record,
             tab=tab,
             expires=store.expiry(record),
@@ -76,15 +82,6 @@ def routes(service: Service) -> APIRouter:
             kind_of=kind_name,
             **values,
         )
-
-    @router.get("/files/{name:path}")
-    def download_file(name: str, path: PathInImage) -> Response:
-        tree = store.tree(store.find(name))
-        entry = regular_file(tree, path)[1]
-        # Never for the browser to show: a page from an image would run with its visitor's rights.
-        disposition = f"attachment; filename*=UTF-8''{quote(paths.shown(paths.split(path)[1]), safe='')}"
-        headers = {"Content-Disposition": disposition, "Content-Length": str(entry.size)}
-        return StreamingResponse(tree.stream(entry), headers=headers, media_type="application/octet-stream")
 
     return router
 
@@ -109,10 +106,31 @@ def _files(record: Record, tree: Tree, wanted: bytes, page: int) -> dict[str, An
     }
 
 
+def _comparison(store: Store, record: Record, since: str, path: bytes, page: int) -> dict[str, Any]:
+    try:
+        old = store.find(since) if since else _previous(store, record)
+    except StoreError as slip:
+        return {"old": None, "since": since, "slip": slip}
+    changes = _changes(store, old, record, path, page) if old else {}
+    return {"old": old, "since": since, "slip": None} | changes
+
+
 def _previous(store: Store, record: Record) -> Record | None:
-    """The last one before it that was asked for in the same way."""
+    """The last one before it that was asked for in the same way, or else what its followers had."""
+    journal = store.journal(record.stream)
+    is_trial, best = bool(journal.why_trial(Candidate.of(record))), None
+
+    def likeness(other: Record) -> tuple[bool, ...]:
+        is_followed = not journal.why_trial(Candidate.of(other))
+        is_twin = other.variant == record.variant and (is_trial or is_followed)
+        return is_twin, other.arch == record.arch, is_followed
+
     from_here = itertools.dropwhile(lambda it: it.name != record.name, store.newest_first(record.stream))
-    return next((it for it in itertools.islice(from_here, 1, None) if it.variant == record.variant), None)
+    for other in itertools.islice(from_here, 1, None):
+        if likeness(other)[0]:
+            return other
+        best = max(best or other, other, key=likeness)
+    return best
 
 
 def _changes(store: Store, old: Record, new: Record, path: bytes, page: int) -> dict[str, Any]:
@@ -125,10 +143,39 @@ def _changes(store: Store, old: Record, new: Record, path: bytes, page: int) -> 
         "sections": {title: items for title, items in record_differences(old, new).items() if items},
         "rows": paged(files, page),
         "chosen": chosen,
+        "why_no_hunks": chosen and _why_no_hunks(chosen),
+        "xattr_changes": _xattr_changes,
         "hunks": hunks.decode(errors="backslashreplace").removesuffix("\n").split("\n") if hunks else [],
         "restarts": restarts_for(fired, new, after),
         "reboots": any(trigger.do_reboot for trigger in fired),
     }
+
+
+def _why_no_hunks(file: FileDifference) -> str:
+    entries = [it for it in (file.old, file.new) if it and it.is_file]
+    if not entries:
+        return "It is no regular file, so it has no text to compare."
+    if len(entries) == 2 and "content" not in file.aspects:
+        return "Its content is the same."
+    if not (largest := max(it.size for it in entries)):
+        return "The file is empty."
+    if largest > MAX_TEXT_BYTES:
+        return f"Its content differs. Only files of up to {format_size(MAX_TEXT_BYTES)} are compared here."
+    return "Its content differs, and is not text."
+
+
+def _xattr_changes(file: FileDifference) -> list[tuple[bytes, str | None, str | None]]:
+    """Each name with its two values. One that is not plain text, such as a capability, is in hex."""
+
+    def spelt(value: bytes | None) -> str | None:
+        if value is None:
+            return None
+        text = lossless(value.removesuffix(b"\0"))
+        return f'"{text}"' if text.isprintable() else f"0x{value.hex()}"
+
+    old, new = (dict(it.xattrs if it else ()) for it in (file.old, file.new))
+    names = sorted(name for name in old.keys() | new.keys() if old.get(name) != new.get(name))
+    return [(name, spelt(old.get(name)), spelt(new.get(name))) for name in names]
 
 
 def _mode_of(entry: Entry) -> str:

@@ -5,7 +5,6 @@ from fastapi import APIRouter, Request, Response
 from imaginator.server.fleet import Fleet
 from imaginator.server.pages.failures import PageRoute
 from imaginator.server.pages.rendering import paged, render
-from imaginator.units import iso_time
 
 
 def routes(fleet: Fleet) -> APIRouter:
@@ -14,7 +13,7 @@ def routes(fleet: Fleet) -> APIRouter:
     @router.get("/machines")
     def machines_page(request: Request, page: int = 1) -> Response:
         machines = sorted(fleet.machines(), key=lambda it: it.result in ("current", "patched"))
-        rows = paged([(it, iso_time(int(it.seen))) for it in machines], page)
+        rows = paged(machines, page)
         return render(request, "machines", rows=rows, count=len(machines), rollouts=fleet.rollouts())
 
     return router

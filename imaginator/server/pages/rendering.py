@@ -1,6 +1,8 @@
 """Pages, their addresses and their forms. Whatever a template prints is made legible and escaped here."""
 
-from collections.abc import Sequence
+import shlex
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from typing import Annotated, Any, NamedTuple
 from urllib.parse import parse_qsl, quote, urlencode
 
@@ -35,12 +37,18 @@ def local(target: str) -> str:
     return target if is_plain and target.startswith("/") and not target.startswith("//") else "/"
 
 
+def own_url(request: Request) -> str:
+    """As the visitor reaches the server. The guard has checked the name, and a proxy may speak the TLS."""
+    is_secure = "https" in (request.scope["scheme"], request.headers.get("x-forwarded-proto"))
+    return f"{'https' if is_secure else 'http'}://{request.headers.get('host', '')}"
+
+
 def is_web_address(url: str) -> bool:
     """A link of another scheme, such as javascript:, must not be offered."""
     return url.lower().startswith(("http://", "https://", "/", "?"))
 
 
-async def _form(request: Request) -> dict[str, str]:
+async def read_form(request: Request) -> dict[str, str]:
     return dict(parse_qsl((await request.body()).decode(errors="replace")))
 
 
@@ -51,8 +59,22 @@ async def _path_in_image(request: Request) -> bytes:
     return b"/" + query.get("path", "").encode("latin-1").lstrip(b"/")
 
 
-Form = Annotated[dict[str, str], Depends(_form)]
+Form = Annotated[dict[str, str], Depends(read_form)]
 PathInImage = Annotated[bytes, Depends(_path_in_image)]
+
+
+@dataclass
+class RefusedForm:
+    fields: Mapping[str, str]
+    message: str
+    hint: str | None
+    is_shown: bool = False
+    """If its form is no longer on the page, the error stands at the top."""
+
+    def claim(self, form: str) -> bool:
+        is_its_own = self.fields.get("form") == form
+        self.is_shown |= is_its_own
+        return is_its_own
 
 
 class Rows(NamedTuple):
@@ -87,10 +109,23 @@ _TEMPLATES = jinja2.Environment(
 )
 _TEMPLATES.globals.update(address=address, api=PREFIX.lstrip("/"), version=__version__)
 _TEMPLATES.filters.update(
-    counted=text.counted, duration=format_duration, relative=text.relative, size=format_size, utc=text.utc
+    counted=text.counted,
+    shell=shlex.quote,
+    duration=format_duration,
+    relative=text.relative,
+    size=format_size,
+    utc=text.utc,
 )
 
 
 def render(request: Request, template: str, /, code: int = 200, **values: object) -> HTMLResponse:
-    visitor = getattr(request.state, "visitor", None)
-    return HTMLResponse(_TEMPLATES.get_template(f"{template}.html").render(values, visitor=visitor), code)
+    scope = request.scope
+    query = quote(scope["query_string"], safe="%&=+/:@")
+    common = {
+        "visitor": getattr(request.state, "visitor", None),
+        "refused": getattr(request.state, "refused", None),
+        "here": quote(scope["path"], safe="/:", errors="replace") + (f"?{query}" if query else ""),
+        "own_url": own_url(request),
+        "without_paths": request.app.state.site.without_paths,
+    }
+    return HTMLResponse(_TEMPLATES.get_template(f"{template}.html").render(common | values), code)

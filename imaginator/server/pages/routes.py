@@ -1,7 +1,5 @@
 """Puts the dashboard's pages together."""
 
-from typing import Any
-
 from fastapi import APIRouter, Depends, Request, Response
 from fastapi.staticfiles import StaticFiles
 
@@ -11,14 +9,15 @@ from imaginator.server.pages import (
     builds,
     channels,
     control,
+    downloads,
     failures,
     images,
     login,
     machines,
     packages,
+    reference,
     streams,
 )
-from imaginator.server.pages.rendering import render
 from imaginator.server.service import Service
 
 
@@ -32,22 +31,7 @@ def routes(service: Service, fleet: Fleet, tokens: Tokens, *, tls: bool) -> APIR
 
     router.include_router(login.routes(tokens, tls=tls))
     parts = [part.routes(service) for part in (streams, builds, images, channels, packages, control)]
-    for part in (*parts, machines.routes(fleet), _reference(), failures.routes()):
+    parts += [downloads.routes(service.store), machines.routes(fleet), reference.routes(), failures.routes()]
+    for part in parts:
         router.include_router(part, dependencies=[Depends(failures.note_visitor)])
-    return router
-
-
-def _reference() -> APIRouter:
-    """The OpenAPI document as a page."""
-    router = APIRouter(route_class=failures.PageRoute)
-
-    @router.get("/docs")
-    def reference_page(request: Request) -> Response:
-        document = request.app.openapi()
-        groups: dict[str, list[tuple[str, str, Any]]] = {}
-        for path, operations in document["paths"].items():
-            for method, operation in operations.items():
-                groups.setdefault(operation.get("tags", ["other"])[0], []).append((method, path, operation))
-        return render(request, "reference", groups=groups, schemas=document["components"]["schemas"])
-
     return router

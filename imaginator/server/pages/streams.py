@@ -18,6 +18,8 @@ from imaginator.server.errors import NotFoundError
 from imaginator.server.pages.failures import PageRoute
 from imaginator.server.pages.graph import Drawing
 from imaginator.server.pages.rendering import address, is_web_address, render
+from imaginator.server.pages.text import grouped_troubles
+from imaginator.server.scheduling.pauses import Pausable
 from imaginator.server.service import Service
 from imaginator.server.status.overview import Condition
 from imaginator.store.journals.descriptions import StreamStandings, described_channels
@@ -62,16 +64,18 @@ def routes(service: Service) -> APIRouter:
     ) -> Response:
         streams, words = service.streams(), q.casefold().split()
         named = [it for name, it in streams.items() if all(word in name.casefold() for word in words)]
-        wanted = {it.name: it for it in named if state in (None, it.state)}
+        wanted = {it.name: it for it in named if state is None or state in (it.condition, it.activity)}
         quick_links = service.loader.survey.project.settings.quick_links
-        counts = Counter(it.state for it in named)
+        counts = Counter(each for it in named for each in (it.condition, it.activity))
         return render(
             request,
             "front",
-            status=status_of(service),
+            status=(status := status_of(service)),
+            troubles=grouped_troubles(status.troubles),
             query={"q": q, "state": state, "view": view},
             links=[(name, url) for name, url in quick_links if is_web_address(url)],
             total=len(streams),
+            named=len(named),
             counts={it: counts[it] for it in Condition if counts[it] or it is state},
             wanted=wanted,
             drawing=None if view else Drawing(streams, wanted),
@@ -100,6 +104,8 @@ def routes(service: Service) -> APIRouter:
             request,
             "stream",
             stream=streams[name],
+            failure=service.overview.failure_of(name),
+            pause=service.pauses.of(Pausable.REQUESTS),
             children=[it for it in streams.values() if it.parent == name],
             outcomes=outcomes,
             records=records,

@@ -7,10 +7,11 @@ import threading
 from collections import deque
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, Self
 
 from imaginator.engine.progress import events
 from imaginator.engine.progress.event_json import decode_event
+from imaginator.server.builds import Outcome
 from imaginator.server.queue.logs import Logs, as_on_a_terminal
 
 KEPT_LINES = 500
@@ -39,6 +40,16 @@ class Part:
     steps: list[StepTranscript] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
     result: events.StreamFinished | None = None
+
+    @classmethod
+    def of(cls, outcome: Outcome) -> Self:
+        """Without steps."""
+        error = outcome.error
+        failure = events.Failure(error.message, error.hint, output=outcome.output) if error else None
+        result = events.StreamFinished(
+            outcome.label, outcome.status, outcome.seconds, outcome.image, failure=failure
+        )
+        return cls(outcome.label, outcome.status, result=result)
 
     @property
     def evidence(self) -> list[str]:

@@ -12,22 +12,24 @@ HEX_DIGEST = "^[0-9a-f]{64}$"
 MAX_STREAM_LENGTH = 255
 
 HexDigest = Annotated[str, Field(pattern=HEX_DIGEST)]
-UnixTime = Annotated[float, Field(ge=0, le=LATEST_TIME, allow_inf_nan=False)]
+UnixTime = Annotated[
+    float, Field(ge=0, le=LATEST_TIME, allow_inf_nan=False, description="In seconds since 1970.")
+]
 ImageName = Annotated[str, Field(min_length=1, max_length=300, examples=["app/web/2025-01-31:09:00:00"])]
 RecordId = Annotated[str, Field(pattern="^[0-9a-f]{16}$", description="The record's first 8 bytes.")]
 
 
 class RemoteFormat(BaseModel):
-    format: int
+    format: int = Field(description="The version of the packs and records.")
 
 
 class StoredPack(BaseModel):
     digest: str
-    size: int
+    size: int = Field(description="In bytes.")
 
 
 class ExpiryNote(BaseModel):
-    expires: UnixTime | None
+    expires: UnixTime | None = Field(description="In seconds since 1970. `null` is never.")
     decided: int = Field(ge=0, lt=1 << 53, description="Microseconds of Unix time, or 0 if none was set.")
 
 
@@ -41,7 +43,7 @@ class StoredRecord(BaseModel):
     key: str
     stamp: str
     id: str
-    size: int
+    size: int = Field(description="Of the record, in bytes.")
     expiry: ExpiryNote
     confirmation: ConfirmationNote | None
 

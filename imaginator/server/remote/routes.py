@@ -32,7 +32,9 @@ from imaginator.store.store import Store
 _IMAGES_AT_ONCE = 2
 _TIME_FOR_AN_IMAGE = 3000.0
 _BINARY = {"application/octet-stream": {"schema": {"type": "string", "format": "binary"}}}
-_PackName = Annotated[str, InPath(pattern=messages.HEX_DIGEST)]
+_PackName = Annotated[str, InPath(pattern=messages.HEX_DIGEST, description="The pack's digest, in hex.")]
+_ABOUT_KEY = "The stream's key, as `/records` lists it."
+_StreamKey = Annotated[str, InPath(pattern=f"^{KEY}$", description=_ABOUT_KEY)]
 
 
 class _Bytes(Response):
@@ -73,8 +75,8 @@ def _add_reading(router: APIRouter, store: Store) -> None:
     def read_pack(
         _: Asker,
         digest: _PackName,
-        offset: Annotated[int, Query(ge=0, le=1 << 43)] = 0,
-        length: Annotated[int, Query(ge=0, le=MAX_READ_SIZE)] = MAX_READ_SIZE,
+        offset: Annotated[int, Query(ge=0, le=1 << 43, description="In bytes.")] = 0,
+        length: Annotated[int, Query(ge=0, le=MAX_READ_SIZE, description="In bytes.")] = MAX_READ_SIZE,
     ) -> Response:
         """A part of a pack. If a collection has removed it, what images need is in another."""
         with trying_to("read the store"), contextlib.suppress(FileNotFoundError):
@@ -83,7 +85,9 @@ def _add_reading(router: APIRouter, store: Store) -> None:
 
     @router.get("/records", response_model=list[messages.StoredRecord | messages.StoredJournal])
     def list_records(
-        _: Asker, key: Annotated[str | None, Query(pattern=f"^{KEY}$")] = None, journals: bool = False
+        _: Asker,
+        key: Annotated[str | None, Query(pattern=f"^{KEY}$", description=_ABOUT_KEY)] = None,
+        journals: Annotated[bool, Query(description="Whether journals are listed too.")] = False,
     ) -> Response:
         """The images of the stream with that key, or of all, each with its expiry and confirmation."""
         with trying_to("read the store"):
@@ -96,7 +100,7 @@ def _add_reading(router: APIRouter, store: Store) -> None:
             )
 
     @router.get("/journals/{key}", response_class=_Bytes, responses={200: {"content": _BINARY}})
-    def read_journal(_: Asker, key: Annotated[str, InPath(pattern=f"^{KEY}$")]) -> Response:
+    def read_journal(_: Asker, key: _StreamKey) -> Response:
         """A stream's channels, revocations and signatures, byte for byte."""
         with trying_to("read the store"):
             encoded = read_record_file(store.layout.journal(key))
@@ -107,8 +111,8 @@ def _add_reading(router: APIRouter, store: Store) -> None:
     @router.get("/records/{key}/{stamp}", response_class=_Bytes, responses={200: {"content": _BINARY}})
     def read_record(
         _: Asker,
-        key: Annotated[str, InPath(pattern=f"^{KEY}$")],
-        stamp: Annotated[str, InPath(max_length=40)],
+        key: _StreamKey,
+        stamp: Annotated[str, InPath(max_length=40, description="The last part of the image's name.")],
     ) -> Response:
         """An image's record, byte for byte."""
         with trying_to("read the store"):
@@ -143,7 +147,9 @@ def _add_writing(router: APIRouter, store: Store, intake: Intake, state_director
         caller: Asker,
         request: Request,
         digest: _PackName,
-        stream: Annotated[str, Query(min_length=1, max_length=messages.MAX_STREAM_LENGTH)],
+        stream: Annotated[
+            str, Query(min_length=1, max_length=messages.MAX_STREAM_LENGTH, description="Its name.")
+        ],
     ) -> None:
         """Objects for an image of that stream. They wait outside the store, for a day at most."""
         in_thread, uploads = anyio.to_thread.run_sync, Uploads(state_directory, caller.user)

@@ -34,7 +34,9 @@ class ImageCheck(Value):
     fixable: dict[str, int]
     """By severity, the findings that have a fix and are not accepted."""
     unfixed: int
+    """How many findings have no fix and are not accepted."""
     not_judged: list[str]
+    """Why there may be more updates or findings."""
 
     @property
     def urgency(self) -> tuple[int, ...]:

@@ -27,7 +27,8 @@ class _Figures(Collector):
         service, moment = self._service, now()
         streams, troubles = service.streams(), service.troubles.present()
         images = {name: stream.image for name, stream in streams.items() if stream.image}
-        conditions = Counter(stream.state for stream in streams.values())
+        states = Counter(stream.state for stream in streams.values())
+        conditions = Counter(stream.condition for stream in streams.values())
         builds = Counter(build.state for build in service.queue.unfinished())
         ages = {name: (moment - image.created).total_seconds() for name, image in images.items()}
         yield _gauge("image_age_seconds", "Since the newest image was built.", "stream", ages)
@@ -40,7 +41,11 @@ class _Figures(Collector):
         yield _gauge("stream_failing", "1 if its last build failed.", "stream", failing)
         automatic = {name: stream.is_automatic for name, stream in streams.items()}
         yield _gauge("stream_automatic", "1 if each cycle refreshes it.", "stream", automatic)
-        yield _gauge("streams", "Streams in each state.", "state", {it: conditions[it] for it in Condition})
+        yield _gauge("streams", "Streams in each state.", "state", {it: states[it] for it in Condition})
+        lasting = {it: conditions[it] for it in Condition if it not in (Condition.BUILDING, Condition.QUEUED)}
+        yield _gauge(
+            "stream_conditions", "The same, whether or not a build is at them.", "condition", lasting
+        )
         yield _gauge(
             "builds",
             "Unfinished builds.",

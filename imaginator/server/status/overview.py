@@ -62,6 +62,7 @@ class StreamState(Value):
     condition: Condition
     """How it fares, whether or not a build is at it. Never `building` or `queued`."""
     activity: Literal[Condition.BUILDING, Condition.QUEUED] | None = None
+    """What a build is doing with it."""
     parent: str | None
     is_bootstrap: bool
     is_automatic: bool

@@ -7,6 +7,9 @@ from playwright.sync_api import sync_playwright
 _SWITCHES = [
     "--disable-background-networking",
     "--disable-component-update",
+    "--disable-quic",
+    "--disable-sync",
+    "--no-first-run",
     "--no-proxy-server",
     # Whatever it still tries in the background ends here, before any name is looked up.
     "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1",

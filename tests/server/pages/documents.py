@@ -1,5 +1,7 @@
 """Reads pages as a browser would, without one."""
 
+import re
+from html import unescape
 from html.parser import HTMLParser
 
 MARKUP = "<img src=x onerror=alert(1)>\"'&amp;?#%41{{7}}"
@@ -36,6 +38,12 @@ def document_of(answer):
 
 def visit(api, path, status=200, /, **query):
     return document_of(api.ask("GET", path, status, {"Accept": "text/html"}, params=query))
+
+
+def commands_on(api, path, headers=None):
+    """What the Copy buttons would copy."""
+    found = re.findall(r"<code>(<span>.*?)</code>", api.ask("GET", path, 200, headers).text)
+    return [unescape(re.sub("</?span>", "", it)) for it in found]
 
 
 def press(api, path, status=303, headers=None, **form):

@@ -5,6 +5,7 @@ import re
 import pytest
 
 from imaginator.server.pages.graph import Drawing
+from imaginator.server.pages.text import columns
 from imaginator.server.status.overview import Condition, StreamState
 
 
@@ -55,8 +56,30 @@ def test_no_boxes_overlap_and_each_edge_leads_from_the_parent(seed):
 
 def test_500_children_fit_the_width_of_a_page_and_a_few_screens():
     drawing = drawing_of({"base": None} | {f"app/service-{number}": "base" for number in range(500)})
-    assert drawing.width <= 1324
-    assert drawing.height < 3000
+    assert drawing.width <= 1180
+    assert drawing.height < 3500
+
+
+@pytest.mark.parametrize(
+    "name",
+    [
+        "team-{team}/platform/observability/metrics-collector-{number}",
+        "platform/team-{team}-of-the-company/service-{number}/production-eu-west-1-debian-12-amd64",
+        "{team}" + "x" * 60 + "{number}" + "y" * 60,
+        "日本語{team}" + "版" * 30 + "{number}" + "版" * 30,
+    ],
+)
+def test_500_long_names_have_500_labels(name):
+    names = [name.format(team=team, number=number) for team in range(20) for number in range(25)]
+    labels = {box.label for box in drawing_of(dict.fromkeys(names)).boxes.values()}
+    assert len(labels) == 500
+    assert max(map(columns, labels)) <= 32
+
+
+def test_a_label_shows_where_its_name_differs():
+    names = [f"teams/{team}/platform/observability/metrics-collector" for team in ("payments", "search")]
+    labels = [box.label for box in drawing_of(dict.fromkeys(names)).boxes.values()]
+    assert labels == ["…payments/platform/ob…-collector", "…search/platform/obse…-collector"]
 
 
 @pytest.mark.parametrize(

@@ -3,11 +3,13 @@
 import pytest
 
 from imaginator.deadline import Deadline
+from imaginator.image.comparison import MAX_TEXT_BYTES
 from imaginator.image.patching import Trigger
 from imaginator.image.record import Package, Record
 from imaginator.server.pages.rendering import ROWS_A_PAGE
 from tests.server.pages.documents import MARKUP, visit
 from tests.server.servers import serving_site
+from tests.server.team import commit
 from tests.sites import Site
 from tests.trees import file, sample_tree, symlink, tree_of
 
@@ -106,3 +108,25 @@ def test_the_size_tab_draws_a_bar_for_each_share(api):
     assert "no package" in page.text
     assert "/usr/bin" in visit(api, "/images/imported", tab="size").text
     visit(api, "/images/imported", 404, tab="size", path="/none")
+
+
+def test_changes_say_what_they_cannot_show_and_a_branch_is_compared_with_its_stream(site):
+    def tree(text, label):
+        labelled = file(xattrs=((b"security.capability", label), (b"user.same", b"1")))
+        large = text * (MAX_TEXT_BYTES + 1)
+        return tree_of({"/large": large, "/binary": b"\0" + text, "/ping": (b"same", labelled)})
+
+    followed = commit(site.store, tree(b"a", b"\1\2"))
+    commit(site.store, tree(b"c", b"\1\2"), variant="other branch", trial="ref other")
+    branch = commit(site.store, tree(b"b", b"\1\3"), variant="branch", trial="ref topic")
+    with serving_site(site) as api:
+        pages = {
+            path: visit(api, f"/images/{branch.name}", tab="changes", path=path)
+            for path in ("/large", "/binary", "/ping")
+        }
+    assert followed.name in pages["/ping"].values("input", "value")
+    assert "Its content differs. Only files of up to 128.0 kB" in pages["/large"].text
+    assert "Its content differs, and is not text." in pages["/binary"].text
+    assert "is the same. The xattr security.capability was 0x0102 , and is 0x0103" in pages["/ping"].text
+    assert "security.capability=0x0103" in pages["/large"].text
+    assert "user.same" not in pages["/ping"].text

@@ -3,19 +3,13 @@ import re
 import pytest
 from playwright.sync_api import expect
 
-from tests.server.pages.browsers import chromium, tab
+from tests.server.pages.browsers import tab
 from tests.server.pages.documents import MARKUP
 from tests.server.servers import Gate, serving_site, tokens_of
 from tests.sites import sh
 
 pytestmark = pytest.mark.extended
 expect.set_options(timeout=120_000)
-
-
-@pytest.fixture(scope="module")
-def browser():
-    with chromium() as browser:
-        yield browser
 
 
 def follow(page, name):
@@ -50,7 +44,7 @@ def test_a_user_logs_in_rebuilds_watches_the_log_and_walks_the_pages(browser, si
         waiting.locator(".output").focus()
         graph = page.context.new_page()
         graph.goto("/")
-        expect(graph.locator(".box.building")).to_have_count(1)
+        expect(graph.locator(".box[data-activity=building]")).to_have_count(1)
 
         gate.open()
         expect(page.locator("#state")).to_contain_text("succeeded")
@@ -70,7 +64,7 @@ def test_a_user_logs_in_rebuilds_watches_the_log_and_walks_the_pages(browser, si
         follow(page, "openssl")
         page.get_by_label("below version").fill("2.0")
         push(page, "Search")
-        expect(page.locator("h2")).to_have_text("0 newest images")
+        expect(page.locator("h2").first).to_have_text("0 newest images")
 
         follow(page, "Server")
         push(page, "Pause requests")

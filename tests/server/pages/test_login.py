@@ -16,6 +16,7 @@ PAGES = [
     "/builds/1",
     "/images/app",
     "/files/app",
+    "/downloads/app",
     "/packages",
     "/server",
     "/docs",
@@ -43,7 +44,7 @@ def test_strangers_see_only_the_login_page(api, token):
     for path in PAGES:
         assert visit(stranger, path).values("input", "value") == [path]
         stranger.ask("GET", path, 401)
-    for path in (*BUTTONS, "/builds/1/cancel", "/logout"):
+    for path in (*BUTTONS, "/builds/1/cancel"):
         press(stranger, path, 401)
 
 

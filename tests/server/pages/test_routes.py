@@ -38,11 +38,12 @@ def test_every_link_leads_to_a_page_and_markup_stays_text(api):
     while pending:
         path = pending.pop()
         answer = api.ask("GET", path, 200)
-        if not path.startswith(("/api/", "/files/", "/static/")):
+        if not path.startswith(("/api/", "/files/", "/downloads/", "/static/")):
             page = document_of(answer)
             if MARKUP in page.text:
                 with_markup.add(path.partition("?")[0].split("/")[1])
             links = {*page.values("a", "href"), *page.values("link", "href"), *page.values("script", "src")}
+            links = {link.partition("#")[0] or link for link in links}
             links = {link for link in links - seen if not re.match("#|.*path=/(?!etc)", link)}
             pending += links
             seen |= links
@@ -79,9 +80,8 @@ def test_a_log_says_what_was_cached_and_why_the_rest_ran(api):
     page = visit(api, "/builds/2")
     assert "cached install packages" in page.text
     assert "ran run scripts/20-upgrade it has not run before" in page.text
-    assert (
-        f"failed run scripts/10-fail it has not run before {MARKUP}more ✕ exited with status 7" in page.text
-    )
+    assert f"failed run scripts/10-fail it has not run before {MARKUP}more" in page.text
+    assert "✕ exited with status 7" in page.text
     assert not page.values("main", "data-refresh")
     assert "20-upgrade" not in visit(api, "/builds/2", stream="app/child").text
 

@@ -58,6 +58,7 @@ def test_a_failure_stays_while_the_stream_waits_for_its_next_build(site, gate):
         api.request("app")
         assert facts(api, "app", "state", "activity", "condition") == ("queued", "queued", "failed")
         assert facts(api, "slow", "state", "activity", "condition") == ("building", "building", "unbuilt")
+        assert 'imaginator_stream_conditions{condition="failed"} 1' in api.ask("GET", "/metrics").text
 
 
 def test_a_child_is_blocked_only_while_a_stream_above_it_is_failing(site):

@@ -7,7 +7,10 @@ const HIDDEN_SECONDS = 30;
 const TYPING_MILLISECONDS = 150;
 // A step unfolds while it runs and folds when it ends, unless the reader has had a hand in it.
 const touched = new WeakSet();
+const SELECTED = "Not up to date while text is selected";
 let timer, request, lastText;
+// From a key in a filter until the page shows what it finds.
+let isFiltering = false;
 
 function copyAttributes(old, fresh) {
   if (touched.has(old)) fresh.open = old.open;
@@ -20,7 +23,8 @@ function copyAttributes(old, fresh) {
 }
 
 function update(old, fresh) {
-  if (old.isEqualNode(fresh)) return;
+  // An error of a form is in no later answer.
+  if (old.isEqualNode(fresh) || old.hasAttribute?.("data-kept")) return;
   if (old.nodeType !== Node.ELEMENT_NODE) {
     old.nodeValue = fresh.nodeValue;
     return;
@@ -51,7 +55,7 @@ function removed(node) {
   return next;
 }
 
-const outputs = () => [...main.querySelectorAll("details[open] .output")];
+const outputs = () => [...main.querySelectorAll("details[open] .output, .alert .output")];
 const isAtEnd = (box) => box.scrollHeight - box.scrollTop - box.clientHeight < 8;
 
 function followOutput(leftAlone = []) {
@@ -61,10 +65,17 @@ function followOutput(leftAlone = []) {
 function show(text) {
   const page = new DOMParser().parseFromString(text, "text/html");
   const beingRead = outputs().filter((box) => !isAtEnd(box));
+  const focused = document.activeElement;
   document.title = page.title;
   update(main, page.querySelector("main"));
+  if (document.activeElement !== focused) focused.focus({ preventScroll: true });
   followOutput(beingRead);
   lastText = text;
+}
+
+function isCopying() {
+  const selection = getSelection();
+  return !selection.isCollapsed && selection.getRangeAt(0).intersectsNode(main);
 }
 
 async function refresh(isAsked) {
@@ -76,9 +87,9 @@ async function refresh(isAsked) {
     if (answer.status === 401) return location.reload();
     if (!answer.ok) throw new Error(`the server answers ${answer.status}`);
     const text = await answer.text();
-    const isCopying = !getSelection().isCollapsed && main.contains(getSelection().anchorNode);
-    if (text !== lastText && (isAsked || !isCopying)) show(text);
-    connection.textContent = "";
+    const isHeld = text !== lastText && !isAsked && isCopying();
+    if (text !== lastText && !isHeld) show(text);
+    connection.textContent = isHeld ? SELECTED : "";
   } catch (error) {
     if (signal.aborted) return;
     connection.textContent = `Not up to date: ${error instanceof TypeError ? "no connection" : error.message}`;
@@ -92,7 +103,11 @@ function schedule() {
 }
 
 document.addEventListener("visibilitychange", () => {
-  if (!document.hidden && main.dataset.refresh) refresh();
+  if (!document.hidden && main.dataset.refresh && !isFiltering) refresh();
+});
+
+document.addEventListener("selectionchange", () => {
+  if (connection.textContent === SELECTED && !isCopying() && !isFiltering) refresh();
 });
 
 for (const kind of ["click", "focusin", "wheel"]) {
@@ -102,15 +117,28 @@ for (const kind of ["click", "focusin", "wheel"]) {
   }, { passive: true });
 }
 
+export async function applyFilter(form) {
+  if (!isFiltering) return;
+  history.replaceState(null, "", `?${new URLSearchParams(new FormData(form))}`);
+  const done = refresh(true);
+  const { signal } = request;
+  await done;
+  if (signal.aborted) return;
+  isFiltering = false;
+  const match = main.querySelector(".box:not(.ancestor)")?.getBoundingClientRect();
+  const card = document.getElementById("streams");
+  if (match?.width) card.scrollLeft += match.right + match.width / 4 - card.getBoundingClientRect().right;
+}
+
 main.addEventListener("input", ({ target: { form } }) => {
   if (!form?.hasAttribute("data-filter")) return;
+  isFiltering = true;
   clearTimeout(timer);
   request?.abort();
-  timer = setTimeout(() => {
-    history.replaceState(null, "", `?${new URLSearchParams(new FormData(form))}`);
-    refresh(true);
-  }, TYPING_MILLISECONDS);
+  timer = setTimeout(applyFilter, TYPING_MILLISECONDS, form);
 });
 
+// After a refused form, the address is still the form's.
+if (main.dataset.address) history.replaceState(null, "", main.dataset.address);
 followOutput();
 schedule();

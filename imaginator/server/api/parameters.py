@@ -8,7 +8,6 @@ IMAGE_EXAMPLE = "app/web/2025-01-31:09:00:00"
 
 BuildNumber = Annotated[int, Path(description="The build's `id`.", examples=[1])]
 StreamName = Annotated[str, Path(description="A stream's name, with its slashes.", examples=["app/web"])]
-ChannelName = Annotated[str, Path(description="`STREAM@NAME`.", examples=["app/web@stable"])]
 ImageReference = Annotated[
     str,
     Path(

@@ -61,6 +61,7 @@ def routes(service: Service) -> APIRouter:
         elif tab == "checks":
             details = service.checks.details(record.name)
             values = {"details": details, "rows": paged(details.findings if details else (), page)}
+            values["checks"] = service.checks.summary
         elif tab == "changes":
             values = _comparison(store, record, since.strip(), path, page)
         else:

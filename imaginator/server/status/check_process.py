@@ -30,6 +30,8 @@ def _answers(task: CheckTask, project: Project, store: Store) -> Iterator[CheckA
     asked = list(records.values()) if project.settings.check_for_updates else []
     outdated = {it.image: it for it in outdated_images(asked, project, store, cache, request, deadline)}
     policy = read_policy(project.settings.audit, project.root)
+    is_on = {"audit": policy.locations != (), "outdated": project.settings.check_for_updates}
+    yield CheckAnswer(turned_off=[name for name, holds in is_on.items() if not holds])
     with PackageIndex(store, cache) as index, Advisories(policy.locations, cache, deadline) as advisories:
         images = [] if policy.locations == () else indexed(index, records, damage.append)
         for audit in Auditor(index, advisories, policy).audit(images):

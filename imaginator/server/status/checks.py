@@ -55,6 +55,8 @@ class CheckSummary(Value):
     finished: datetime
     images: list[ImageCheck]
     warnings: list[str]
+    turned_off: Sequence[str] = ()
+    """Which of `audit` and `outdated` the settings kept from running."""
 
 
 class CheckAnswer(Value):
@@ -65,6 +67,7 @@ class CheckAnswer(Value):
     findings: Sequence[dict[str, Any]] = ()
     """Both as in the JSON of the commands."""
     warning: str | None = None
+    turned_off: Sequence[str] = ()
     error: str | None = None
 
 
@@ -81,7 +84,7 @@ class Checks:
 
     def run(self, task: CheckTask) -> None:
         """If it fails, the last results stay."""
-        images, warnings = [], []
+        images, warnings, turned_off = [], [], list[str]()
         for answer in self._answers(task):
             if answer.error:
                 raise ImaginatorError(answer.error)
@@ -89,9 +92,10 @@ class Checks:
                 self._history.set_note(_note_of(answer.check), answer.model_dump(mode="json"))
                 images.append(answer.check)
             warnings += [answer.warning] if answer.warning else []
+            turned_off += answer.turned_off
         for gone in {*map(_note_of, self._images())} - {*map(_note_of, images)}:
             self._history.set_note(gone, None)
-        self.summary = CheckSummary(finished=now(), images=images, warnings=warnings)
+        self.summary = CheckSummary(finished=now(), images=images, warnings=warnings, turned_off=turned_off)
         self._history.set_note("checks", self.summary.model_dump(mode="json"))
 
     def stop(self) -> None:

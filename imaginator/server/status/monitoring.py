@@ -42,7 +42,7 @@ class _Figures(Collector):
         automatic = {name: stream.is_automatic for name, stream in streams.items()}
         yield _gauge("stream_automatic", "1 if each cycle refreshes it.", "stream", automatic)
         yield _gauge("streams", "Streams in each state.", "state", {it: states[it] for it in Condition})
-        lasting = {it: conditions[it] for it in Condition if it not in (Condition.BUILDING, Condition.QUEUED)}
+        lasting = {str(it): conditions[it] for it in Condition if it not in ("building", "queued")}
         yield _gauge(
             "stream_conditions", "The same, whether or not a build is at them.", "condition", lasting
         )

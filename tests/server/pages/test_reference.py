@@ -1,3 +1,4 @@
+import json
 import os
 import subprocess
 
@@ -24,6 +25,31 @@ def test_the_examples_run(site):
     assert len(statuses) > 25
     # They run in the page's order, so some find their image deleted.
     assert {line: it for line, it in statuses.items() if it >= 300 and it not in (404, 409)} == {}
+
+
+def test_what_is_sent_and_every_number_is_described(api):
+    document = api.get("openapi.json")
+    schemas, missing = document["components"]["schemas"], []
+    for path, operations in document["paths"].items():
+        for operation in operations.values():
+            missing += [
+                (path, it["name"]) for it in operation.get("parameters", ()) if "description" not in it
+            ]
+    sent = json.dumps(
+        [
+            it.get("requestBody")
+            for path, each in document["paths"].items()
+            for it in each.values()
+            if "/remote/" not in path
+        ]
+    )
+    for name, schema in schemas.items():
+        for key, field in schema.get("properties", {}).items():
+            is_number = any(it.get("type") in ("number", "integer") for it in field.get("anyOf", [field]))
+            if "description" not in field and (is_number or f'/{name}"' in sent):
+                missing.append((name, key))
+    assert missing == []
+    assert "a stream's name" in document["paths"]["/api/v1/images/{name}"]["delete"]["description"]
 
 
 def test_a_duration_is_seconds_or_text(api):

@@ -46,6 +46,16 @@ def test_each_cycle_audits_the_newest_images_and_tells_of_a_new_fix_once(site):
     ]
 
 
+def test_a_check_that_is_turned_off_does_not_pass_for_one_that_found_nothing(site):
+    site.settings(Audit={"Advisories": []}, CheckForUpdates=False)
+    with serving_site(site) as api:
+        assert checked_cycle(api)["turned_off"] == ["audit", "outdated"]
+        for path in ("/", "/images/bootstrap/tiny?tab=checks"):
+            text = api.ask("GET", path).text
+            assert "turn off the check for vulnerabilities" in text
+            assert "nothing to fix" not in text
+
+
 @pytest.mark.debian
 @pytest.mark.extended
 def test_each_cycle_lists_the_updates_that_were_not_taken(apt_site, repository):  # noqa: F811

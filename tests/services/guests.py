@@ -42,8 +42,11 @@ _SHELL = (
 
 
 class Guest:
-    def __init__(self, folder, disk, *more_disks, firmware="uefi", memory="1G"):
-        """Disks are /dev/vda and so on: qcow2 if they are named so, or else raw. `folder` gets the logs."""
+    def __init__(self, folder, disk, *more_disks, firmware="uefi", memory="1G", real_clock=False):
+        """Disks are /dev/vda and so on: qcow2 if they are named so, or else raw. `folder` gets the logs.
+
+        With `real_clock` the firmware's waits cost far less. It suits a guest that starts no systemd.
+        """
         folder.mkdir(parents=True, exist_ok=True)
         self._console, self._errors = folder / "console", folder / "errors"
         self._console.write_bytes(b"")
@@ -55,7 +58,7 @@ class Guest:
             *("-display", "none", "-vga", "none", "-monitor", "none"),
             *("-chardev", "stdio,id=console,signal=off", "-serial", "chardev:console"),
             # The guest's clock counts instructions, so a busy host cannot make systemd's time limits run out.
-            *("-icount", "shift=1"),
+            *(() if real_clock else ("-icount", "shift=1")),
         ]
         if files := _FIRMWARE[firmware]:
             shutil.copy(_OVMF / files[1], folder / "variables")

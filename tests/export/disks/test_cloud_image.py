@@ -11,6 +11,7 @@ from tests.services.guests import AUTOLOGIN, Guest
 pytestmark = [pytest.mark.extended, pytest.mark.debian]
 
 GUEST_FILES = AUTOLOGIN | {
+    "filter.add": "",
     "files/etc/cloud/cloud.cfg.d/99-test.cfg": "datasource_list: [NoCloud]\n",
     "files/etc/default/grub.d/99-test.cfg": 'GRUB_CMDLINE_LINUX="$GRUB_CMDLINE_LINUX mine=1"\n',
 }
@@ -49,10 +50,10 @@ def test_the_disk_boots_both_ways_and_takes_its_user_from_the_cloud(examples, tm
         assert guest.run("runuser -u ada -- sudo id -u 2>/dev/null") == "0"
         assert int(guest.run("df --output=size -B1 / | tail -n 1")) > 2.7 * 2**30
 
-        unfiltered = PathFilter(examples.image("guest").record.filter)
+        kept = PathFilter(examples.image("guest").record.filter)
         written = guest.run("find / -xdev ! -type d -newermt @$(awk '/btime/ {print $2}' /proc/stat)")
         assert "/etc/sudoers.d/90-cloud-init-users" in written
-        assert {path for path in written.splitlines() if not unfiltered.covers(path.encode())} <= ACCOUNTS
+        assert {path for path in written.splitlines() if not kept.covers(path.encode())} <= ACCOUNTS
 
         first = guest.run("cat /proc/cmdline").split()
         # What `apt upgrade` runs after it has unpacked a new GRUB: grub-install, and update-grub.

@@ -215,7 +215,7 @@ def test_a_grub_made_of_the_images_modules_reads_its_menu(tmp_path, platform, fi
     disk = export(tree_of(KERNEL | real_grub(platform) | {MENU: menu}), tmp_path / "disk.raw")
     assert firmware_of(disk) == (firmware == "bios", firmware == "uefi")
     assert b"No errors detected" in output_of("sfdisk", "--verify", disk)
-    with Guest(tmp_path, disk, firmware=firmware, memory="128M") as guest:
+    with Guest(tmp_path, disk, firmware=firmware, memory="128M", real_clock=True) as guest:
         guest.power_on()
         shown = guest.wait_for(r"on \w+, from \S+\.|grub( rescue)?>")
     assert shown.endswith(f"on {platform.partition('-')[2]}, from hd0,gpt2.")

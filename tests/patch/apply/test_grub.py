@@ -132,7 +132,7 @@ def test_grub_falls_back_from_a_kernel_that_it_cannot_load(machine, boot, tmp_pa
     files = (path for path in (machine.root / "boot").rglob("*") if path.is_file())
     items = {f"/{path.relative_to(machine.root)}": path.read_bytes() for path in files}
     disk = export(tree_of(items | real_grub("i386-pc")), tmp_path / "disk.raw")
-    with Guest(tmp_path / "guest", disk, firmware="bios", memory="128M") as guest:
+    with Guest(tmp_path / "guest", disk, firmware="bios", memory="128M", real_clock=True) as guest:
         guest.power_on()
         shown = guest.wait_for(r"Stayed\.|(?s:Loading.*){3}")
     assert re.findall(r"Loading ([0-9.]+)\.", shown) == ["6.2", "6.1"]

@@ -54,6 +54,7 @@ class Boot(NamedTuple):
     uefi_core: GrubCore | None = None
     """Becomes the default loader, if `esp` has none."""
     bios_core: GrubCore | None = None
+    grub_menu: bytes = b""
     warnings: Sequence[str] = ()
 
     @property

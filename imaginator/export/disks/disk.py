@@ -12,11 +12,11 @@ from blake3 import blake3
 from imaginator.deadline import Deadline
 from imaginator.errors import ExportError, UsageError
 from imaginator.export import destinations
-from imaginator.export.disks import ext4, ext4_size, grub, grub_core, systemd_boot
+from imaginator.export.disks import ext4, ext4_size, grub, grub_core, grub_menu, systemd_boot
 from imaginator.export.disks.boot import Boot, BootIds, architecture_of, newest_kernel
 from imaginator.export.disks.esp import esp_size, write_esp
 from imaginator.export.disks.partition import DISK, MIB, SECTOR, Partition, round_up
-from imaginator.export.disks.tools import DISK_PROGRAMS, Tools, find_programs
+from imaginator.export.disks.tools import DISK_PROGRAMS, GRUB_PROGRAMS, Tools, find_programs
 from imaginator.export.request import ExportedImage, ExportRequest
 from imaginator.image.objects import CHUNK_SIZE
 
@@ -49,8 +49,8 @@ def export(request: ExportRequest, format: str) -> Sequence[str]:
     """A bootable disk: `raw` is a sparse file, and `qcow2` the same disk in QEMU's format."""
     converts = format == "qcow2"
     layout, result = _lay_out(request), "disk.qcow2" if converts else DISK
-    makes_grub = bool(layout.boot.bios_core or layout.boot.uefi_core)
-    programs = find_programs([*DISK_PROGRAMS, *["qemu-img"] * converts, *["grub-mkimage"] * makes_grub])
+    for_grub = GRUB_PROGRAMS if layout.boot.grub_menu else ()
+    programs = find_programs([*DISK_PROGRAMS, *["qemu-img"] * converts, *for_grub])
     with _work_directory(request.destination, result, request.deadline) as folder:
         tools = Tools(programs, folder, request.deadline)
         _write(tools, layout, request.image)
@@ -109,6 +109,8 @@ def _lay_out(request: ExportRequest) -> DiskLayout:
 def _write(tools: Tools, layout: DiskLayout, image: ExportedImage) -> None:
     """Makes the file `DISK` in the tools' folder."""
     disk, boot, architecture = tools.folder / DISK, layout.boot, architecture_of(image.record)
+    if boot.grub_menu:
+        grub_menu.check_syntax(tools, boot.grub_menu, image.record.name)
     disk.touch()
     table = ["label: gpt", f"label-id: {_uuid(image, 'disk')}"]
     partitions = [_table_line(2, layout.root, "root", architecture.root_type)]

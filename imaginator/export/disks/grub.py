@@ -56,7 +56,9 @@ def boot_of(image: ExportedImage, ids: BootIds) -> Boot | None:
             f"a machine made from {image.record.name} boots a new kernel only after "
             f"`grub2-mkconfig -o {folder}/grub.cfg`"
         )
-    return Boot(editor.finish(), esp, uefi_core, cores.get(BIOS), warnings)
+    root = editor.finish()
+    menu = root.read(f"{folder}/grub.cfg".encode()) or b""
+    return Boot(root, esp, uefi_core, cores.get(BIOS), menu, warnings)
 
 
 def _ready_made_loaders(image: ExportedImage, architecture: Architecture) -> tuple[BootFiles, list[str]]:

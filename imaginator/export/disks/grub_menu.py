@@ -7,6 +7,7 @@ import shlex
 from imaginator.errors import ExportError
 from imaginator.export.disks.boot import BootIds, first_file, kernels_of
 from imaginator.export.disks.grub_defaults import read_defaults
+from imaginator.export.disks.tools import Tools
 from imaginator.export.request import ExportedImage
 from imaginator.image.editor import TreeEditor
 from imaginator.image.tree import Tree
@@ -23,6 +24,7 @@ _FOLLOWED = (
     *("GRUB_CMDLINE_LINUX", "GRUB_CMDLINE_LINUX_DEFAULT", "GRUB_TIMEOUT", "GRUB_TIMEOUT_STYLE"),
     *("GRUB_TERMINAL", "GRUB_TERMINAL_INPUT", "GRUB_TERMINAL_OUTPUT", "GRUB_SERIAL_COMMAND"),
 )
+_LEADS_ON = r"linux|multiboot|chainloader|configfile|source|blscfg|(?m:^\s*\.\s)"
 _ROOT_HINT = "the root is the second GPT partition: write root=LABEL=root"
 
 
@@ -65,6 +67,16 @@ def put(editor: TreeEditor, image: ExportedImage, folder: str, ids: BootIds) -> 
             f"{image.record.name} boots its newest kernel, not GRUB_DEFAULT, until update-grub runs"
         )
     return warnings
+
+
+def check_syntax(tools: Tools, menu: bytes, image: str) -> None:
+    try:
+        tools.run("grub-script-check", text=menu.decode(errors="replace").replace("\r", ""))
+    except ExportError as error:
+        raise ExportError(
+            f"GRUB cannot read the menu of {image}: {error.message}",
+            hint="correct its grub.cfg, or else /etc/default/grub or /etc/grub.d/40_custom",
+        ) from error
 
 
 def _arguments(values: dict[str, str], image: str) -> str:
@@ -110,6 +122,8 @@ def _fault_of_menu(tree: Tree, menu: str) -> str | None:
     places = re.findall(r"\bset\s+root=\(?(hd[0-9]+,\w+)", plain)
     if places and not any(re.search(",(gpt)?2$", it) for it in places) and not re.search(r"\bsearch", plain):
         return f"it looks for its files on {quoted(places[0])}"
+    if not re.search(_LEADS_ON, plain):
+        return "it loads no kernel"
     faults = []
     for command, *arguments in commands:
         if re.fullmatch("(linux|initrd)(16|efi)?", command) and arguments:

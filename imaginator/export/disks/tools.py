@@ -16,6 +16,7 @@ PACKAGES = {
     "debugfs": "e2fsprogs",
     "e2fsck": "e2fsprogs",
     "grub-mkimage": "grub-common",
+    "grub-script-check": "grub-common",
     "mcopy": "mtools",
     "mke2fs": "e2fsprogs",
     "mkfs.vfat": "dosfstools",
@@ -23,7 +24,8 @@ PACKAGES = {
     "qemu-img": "qemu-utils",
     "sfdisk": "fdisk",
 }
-DISK_PROGRAMS = tuple(program for program in PACKAGES if program not in ("qemu-img", "grub-mkimage"))
+GRUB_PROGRAMS = ("grub-mkimage", "grub-script-check")
+DISK_PROGRAMS = tuple(program for program in PACKAGES if program not in ("qemu-img", *GRUB_PROGRAMS))
 # An ordinary user's PATH lacks these.
 SYSTEM_DIRECTORIES = ("/usr/local/sbin", "/usr/sbin", "/sbin")
 _SHOWN_LINES = 10

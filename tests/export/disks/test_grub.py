@@ -130,7 +130,7 @@ def test_the_menu_follows_the_images_defaults():
         "set superusers=ops",
     }
     assert (expected - set(lines), boot.warnings) == (set(), [])
-    output_of("grub-script-check", input=boot.root.read(MENU.encode()))
+    output_of("grub-script-check", input=boot.grub_menu)
 
 
 @pytest.mark.parametrize(
@@ -177,6 +177,8 @@ def test_a_menu_written_by_hand_is_kept(menu):
         (PC | {MENU: b"set root=(hd0,msdos1)\nlinux /boot/vmlinuz-6.1"}, 'its files on "hd0,msdos1"'),
         (PC | {"/etc/default/grub": b"GRUB_CMDLINE_LINUX=root=LABEL=rootfs"}, "is not on this disk"),
         (PC | {"/etc/default/grub": b'GRUB_CMDLINE_LINUX="it\'s"'}, "no closing quotation"),
+        (PC | {MENU: b"set timeout=0 # linux"}, "it loads no kernel"),
+        (PC | {MENU: b"menuentry a {\n linux /boot/vmlinuz-6.1\n"}, "(?s)cannot read the menu.*at line"),
         (PC | {"/boot/grub": b"a file"}, "cannot add GRUB.*/boot/grub is not a directory"),
         (PC, "(?s)cannot make GRUB from the image's /usr/lib/grub/i386-pc.*moddep.lst"),
     ],
@@ -211,7 +213,7 @@ def test_fstab_names_this_disks_partitions(items, fstab, expected, warns):
 @pytest.mark.extended
 @pytest.mark.parametrize(("platform", "firmware"), [("i386-pc", "bios"), ("x86_64-efi", "uefi")])
 def test_a_grub_made_of_the_images_modules_reads_its_menu(tmp_path, platform, firmware):
-    menu = b"serial\nterminal_output serial\necho on $grub_platform, from $root.\nhalt\n"
+    menu = b"serial; terminal_output serial\necho on $grub_platform, from $root.\nhalt\nlinux $kernel\n"
     disk = export(tree_of(KERNEL | real_grub(platform) | {MENU: menu}), tmp_path / "disk.raw")
     assert firmware_of(disk) == (firmware == "bios", firmware == "uefi")
     assert b"No errors detected" in output_of("sfdisk", "--verify", disk)

@@ -11,6 +11,7 @@ The guest is emulated, since a /dev/kvm that opens need not work.
 import base64
 import re
 import shutil
+import signal
 import subprocess
 import time
 from pathlib import Path
@@ -50,7 +51,7 @@ class Guest:
         folder.mkdir(parents=True, exist_ok=True)
         self._console, self._errors = folder / "console", folder / "errors"
         self._console.write_bytes(b"")
-        self._seen = 0
+        self._start = self._seen = 0
         self._qemu = None
         self._command = [
             *("qemu-system-x86_64", "-accel", "tcg", "-m", memory, "-nic", "none"),
@@ -77,6 +78,7 @@ class Guest:
         self.cut_power()
 
     def power_on(self):
+        self._start = self._console.stat().st_size
         with self._console.open("ab") as console, self._errors.open("ab") as errors:
             self._qemu = subprocess.Popen(
                 self._command, stdin=subprocess.PIPE, stdout=console, stderr=errors, bufsize=0
@@ -100,6 +102,7 @@ class Guest:
 
     def power_off(self):
         self.type("systemctl poweroff")
+        self.wait_for("reboot: Power down")
         assert self._qemu.wait(_PATIENCE) == 0, self._last_words()
         self.cut_power()
 
@@ -145,6 +148,9 @@ class Guest:
                     return _plain(shown[: match.end()])
                 if not is_running or time.monotonic() > give_up:
                     raise AssertionError(f"the console never showed {pattern!r}:\n{self._last_words()}")
+                if console.tell() > self._start:  # By now QEMU has its handlers.
+                    # With -icount, QEMU can miss that the guest is idle, and its clock then stands still.
+                    self._qemu.send_signal(signal.SIGIO)
                 time.sleep(0.05)
 
     def _last_words(self):

@@ -12,6 +12,8 @@ pytestmark = [pytest.mark.extended, pytest.mark.debian]
 
 GUEST_FILES = AUTOLOGIN | {
     "filter.add": "",
+    # It would make the RSA key after all.
+    "files/etc/systemd/system/make-identity.service.d/skip.conf": "[Service]\nExecStart=\nExecStart=true\n",
     "files/etc/cloud/cloud.cfg.d/99-test.cfg": "datasource_list: [NoCloud]\n",
     "files/etc/default/grub.d/99-test.cfg": 'GRUB_CMDLINE_LINUX="$GRUB_CMDLINE_LINUX mine=1"\n',
 }
@@ -53,7 +55,7 @@ def test_the_disk_boots_both_ways_and_takes_its_user_from_the_cloud(examples, tm
         kept = PathFilter(examples.image("guest").record.filter)
         written = guest.run("find / -xdev ! -type d -newermt @$(awk '/btime/ {print $2}' /proc/stat)")
         assert "/etc/sudoers.d/90-cloud-init-users" in written
-        assert {path for path in written.splitlines() if not kept.covers(path.encode())} <= ACCOUNTS
+        assert {path for path in written.splitlines() if not kept.covers(path.encode())} - ACCOUNTS == set()
 
         first = guest.run("cat /proc/cmdline").split()
         # What `apt upgrade` runs after it has unpacked a new GRUB: grub-install, and update-grub.

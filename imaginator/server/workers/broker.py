@@ -19,6 +19,7 @@ with importing_extra("workers", "building on workers"):
     from redis.retry import Retry
 
 TASK = "imaginator.build"
+CONNECTION_ERRORS = (redis.RedisError, KombuError, ConnectionError, TimeoutError)
 _TIMEOUT = 5.0
 _TLS_OPTIONS = ("ssl_ca_certs", "ssl_certfile", "ssl_keyfile")
 _URL_HINT = "write redis://[[USER]:PASSWORD@]HOST[:PORT][/DATABASE], with the password percent-encoded"

@@ -1,6 +1,7 @@
 """The server's side: it decides what is current and commits the images, and workers run the steps."""
 
 import contextlib
+import math
 import threading
 import time
 from collections.abc import Callable, Iterator
@@ -38,6 +39,7 @@ class Limits(NamedTuple):
     attempts: int = 3
     patience: float = 300.0
     """Seconds to wait for the broker, or for an architecture to have any worker."""
+    broker_restarts: int = 20
 
 
 class Absences:
@@ -70,23 +72,34 @@ class Dispatch:
         self._broker, self._limits, self._absences, self._task = broker, limits, absences, task
         self._emit, self._note, self._deadline = emit, note, deadline
         self._warned: set[str] = set()
+        self._last_outage = -math.inf
 
     def answer(self, held: contextlib.ExitStack) -> Made | events.Failure:
         """The worker keeps what it made on the remote until `held` is closed."""
         lost: list[str] = []
-        while len(lost) < self._limits.attempts:
-            if lost:
-                self._warn(f"lost the worker {lost[-1]}; starting again, attempt {len(lost) + 1}")
+        restarts = 0
+        while True:
             with contextlib.ExitStack() as attempt:
                 answer = self._follow(attempt.enter_context(self._posted()))
                 if isinstance(answer, Made | events.Failure):
                     held.push(attempt.pop_all())
                     return answer
             lost += [answer] if answer else []
-        raise BuildError(
-            f"the build lost its worker {len(lost)} times: {', '.join(lost)}",
-            "see the workers' own logs; the build may exhaust their memory",
-        )
+            restarts += answer is None
+            if len(lost) == self._limits.attempts:
+                raise BuildError(
+                    f"the build lost its worker {len(lost)} times: {', '.join(lost)}",
+                    "see the workers' own logs; the build may exhaust their memory",
+                )
+            if restarts == self._limits.broker_restarts:
+                raise BuildError(
+                    f"the broker {self._broker} lost the build {restarts} times",
+                    "see Redis's own log: it may keep restarting, or evict keys for want of memory",
+                )
+            if answer:
+                self._warn(f"lost the worker {answer}; starting again, attempt {len(lost) + 1}")
+            else:
+                self._warn(f"the broker {self._broker} has lost the build; starting again")
 
     @contextlib.contextmanager
     def _posted(self) -> Iterator[Ticket]:
@@ -109,7 +122,7 @@ class Dispatch:
                 ticket.withdraw()
 
     def _follow(self, ticket: Ticket) -> Made | events.Failure | str | None:
-        """Without an answer: the worker that was lost, or None if Redis forgot the ticket before any came."""
+        """Without an answer: the worker that was lost, or None if Redis is to blame."""
         reading = self._wait_for_worker(ticket)
         while True:
             for message in map(decode_message, reading.lines):
@@ -123,7 +136,9 @@ class Dispatch:
                 ):
                     self._emit(message)
             if reading.is_lost:
-                return reading.worker
+                # While Redis was away, the worker could not renew its lease.
+                was_away = time.monotonic() - self._last_outage < 2 * self._limits.lease
+                return None if reading.is_forgotten or was_away else reading.worker
             self._deadline.sleep(0 if reading.lines else _POLL)
             reading = self._patiently(ticket.read)
 
@@ -160,6 +175,7 @@ class Dispatch:
             except LoginError:
                 raise
             except BrokerError as error:
+                self._last_outage = time.monotonic()
                 self._absences.end(self._task.arch)  # Workers need time to come back too.
                 self._do_without("broker", error.message, error.hint)
                 self._deadline.sleep(0.5)

@@ -55,6 +55,8 @@ class Reading(NamedTuple):
     """Nothing more will come."""
     queued: int
     """The messages in the architecture's queue."""
+    is_forgotten: bool = False
+    """It is lost since Redis has lost data, and its worker is not to blame."""
 
 
 class Ticket:
@@ -87,11 +89,12 @@ class Ticket:
             number, _, text = batch.partition(b" ")
             # Redis may have restarted from an older snapshot.
             if claim != self._claim or int(number) != self._read + 1:
-                return Reading(lines, worker, True, queued)
+                return Reading(lines, worker, True, queued, is_forgotten=True)
             self._read += 1
             lines += text.splitlines()
-        is_lost = not exists or (self._claim is not None and (claim != self._claim or not is_leased))
-        return Reading(lines, worker, is_lost, queued)
+        is_forgotten = not exists or claim != self._claim
+        is_lost = is_forgotten or (self._claim is not None and not is_leased)
+        return Reading(lines, worker, is_lost, queued, is_forgotten)
 
     def withdraw(self) -> None:
         """Its worker stops at the next heartbeat."""

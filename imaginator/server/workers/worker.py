@@ -15,7 +15,7 @@ from imaginator.errors import CancelledError, ImaginatorError
 from imaginator.extras import importing_extra
 from imaginator.manifest.project.secrets import Secrets
 from imaginator.server.build_process import BuildProcess
-from imaginator.server.workers.broker import TASK, Broker, BrokerError, queue_of
+from imaginator.server.workers.broker import CONNECTION_ERRORS, TASK, Broker, BrokerError, queue_of
 from imaginator.server.workers.child import Brief, WorkerConfig
 from imaginator.server.workers.messages import LogPiece, Made, decode_message, encode_message
 from imaginator.server.workers.tasks import WorkerTask
@@ -141,12 +141,17 @@ def _presence(broker: Broker, name: str, arches: Sequence[str]) -> type:
     return Presence
 
 
+def log_line(record: logging.LogRecord) -> str:
+    """A lost connection or a foreign message is no bug, yet comes with a long traceback."""
+    is_outage = isinstance(record.exc_info and record.exc_info[1], CONNECTION_ERRORS)
+    is_bug = record.levelno >= logging.ERROR and not record.name.startswith("celery.worker.consumer")
+    return logging.Formatter().format(record) if is_bug and not is_outage else record.getMessage().strip()
+
+
 def _route_logs(say: Callable[[str], None]) -> None:
     class Handler(logging.Handler):
         def emit(self, record: logging.LogRecord) -> None:
-            # A lost connection or a foreign message is no bug, yet comes with a long traceback.
-            is_bug = record.levelno >= logging.ERROR and not record.name.startswith("celery.worker.consumer")
-            say(self.format(record) if is_bug else record.getMessage().strip())
+            say(log_line(record))
 
     logging.getLogger().addHandler(Handler(logging.WARNING))
     # With any receiver, Celery leaves logging alone.

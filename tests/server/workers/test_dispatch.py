@@ -1,14 +1,17 @@
 """Workers and brokers that come and go."""
 
+import logging
 import os
 import signal
 from pathlib import Path
 
 import pytest
+import redis
 
 from imaginator.engine.progress.events import Status
 from imaginator.errors import CancelledError
 from imaginator.server.workers.executor import Limits
+from imaginator.server.workers.worker import log_line
 from tests.server.servers import eventually
 from tests.sites import TINY
 
@@ -93,16 +96,19 @@ def test_a_build_that_keeps_dying_is_given_up(farm, gate):
     assert run.ended().failure.message == "the build lost its worker 2 times: one, one"
 
 
-def test_a_build_survives_a_broker_that_forgets_everything(farm, site, broker, gate):
-    farm.worker("one")
+def test_a_build_survives_a_broker_that_forgets_everything_three_times(farm, site, broker, gate):
+    worker = farm.worker("one")
     run = farm.start("slow").at_gate()
 
-    broker.stop()
-    run.wait_until(lambda: any("cannot be used" in warning for warning in run.warnings))
-    broker.start()
-    run.at_gate(2)
+    for attempt in (2, 3, 4):
+        broker.stop()
+        run.wait_until(lambda: any("cannot be used" in warning for warning in run.warnings))
+        broker.start()
+        run.at_gate(attempt)
     gate.open()
 
+    assert not any("lost the worker" in warning for warning in run.warnings)
+    assert "Traceback" not in worker.output.read_text()
     assert run.succeeded().statuses["slow"] is Status.BUILT
     assert len(list(site.store.images("slow"))) == 1
 
@@ -123,3 +129,17 @@ def test_a_wrong_password_is_not_waited_for(farm, broker):
     run = farm.start(TINY).ended()
     assert run.failure.message.endswith("refuses the login")
     assert run.warnings == []
+
+
+def test_only_a_bug_is_logged_with_its_traceback(broker):
+    def logged(work):
+        with pytest.raises((redis.ConnectionError, ZeroDivisionError)) as raised:
+            work()
+        fault = (raised.type, raised.value, raised.tb)
+        return log_line(
+            logging.LogRecord("kombu.transport.redis", logging.CRITICAL, "", 0, "failed", (), fault)
+        )
+
+    broker.stop()
+    assert logged(redis.Redis("127.0.0.1", broker.port, retry=None).ping) == "failed"
+    assert "Traceback" in logged(lambda: 1 / 0)

@@ -89,3 +89,17 @@ def test_the_same_inputs_give_the_same_bytes(make_site):
     first, second = build_twice(sites, "app")
     assert first == second
     assert {path for path, entry in sites[1].image("app").tree.walk() if entry.mtime != EPOCH} == {b"/old"}
+
+
+def test_a_lock_says_its_format_and_a_later_format_is_refused_in_one_sentence(site):
+    site.stream("app")
+    site.cli("lock", "app")
+    fields = json.loads((site.project / "manifests/app/packages.lock").read_text())
+    assert fields.pop("Version") == 1
+    site.edit("app", {"packages.lock": fields})
+    site.cli("validate", "--strict")
+    site.edit("app", {"packages.lock": {"Version": 2, "Platforms": []}})
+    assert site.cli("validate", status=2).stderr.splitlines() == [
+        "manifests/app/packages.lock:2: this lock has format version 2, and this imaginator reads up to 1",
+        "  hint: upgrade imaginator",
+    ]

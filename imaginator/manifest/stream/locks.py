@@ -16,6 +16,7 @@ from imaginator.quoting import quoted
 
 # Names and versions go into package managers' own configuration, where other characters have meanings.
 _WORD = r"[A-Za-z0-9_][A-Za-z0-9_.+~^:-]*"
+FORMAT_VERSION = 1
 
 ChainVersions = Mapping[str, Mapping[str, str]]
 """For each stream, the version of each package."""
@@ -54,6 +55,11 @@ def _read_lock(reader: Reader, stream: Stream) -> Lock | None:
     document = reader.document(reader.read(path), "lock")
     if document is None:
         return None
+    if (written := int(document.value.get("Version", 1))) > FORMAT_VERSION:
+        reader.problems.clear()  # They were found by the rules of another format.
+        message = f"this lock has format version {written}, and this imaginator reads up to {FORMAT_VERSION}"
+        reader.error(document.at("Version"), message, "upgrade imaginator")
+        return None
     architectures = document.part("Architectures")
     for versions in (part for chain in architectures.parts().values() for part in chain.parts().values()):
         for name, version in versions.value.items():
@@ -65,4 +71,5 @@ def _read_lock(reader: Reader, stream: Stream) -> Lock | None:
 
 def lock_text(architectures: Mapping[str, ChainVersions]) -> str:
     """One package a line, in a fixed order, so that a change reads well as a diff."""
-    return json.dumps({"Architectures": dict(sorted(architectures.items()))}, indent=2) + "\n"
+    fields = {"Version": FORMAT_VERSION, "Architectures": dict(sorted(architectures.items()))}
+    return json.dumps(fields, indent=2) + "\n"

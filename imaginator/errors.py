@@ -39,6 +39,10 @@ class News(Problem):
     """A warning that a run from cron prints too, though it keeps quiet about others."""
 
 
+class Outage(Problem):
+    """An error that lies with a server, and not with the project."""
+
+
 class ImaginatorError(Exception):
     """The work failed."""
 
@@ -64,6 +68,19 @@ class UsageError(ImaginatorError):
 
     exit_status = 2
 
+    def reworded(self, message: str, hint: str | None) -> "UsageError":
+        return (UnreachableError if isinstance(self, UnreachableError) else UsageError)(message, hint)
+
+    def as_problem(self, location: Location | None, subject: str) -> Problem:
+        kind = Outage if isinstance(self, UnreachableError) else Problem
+        return kind(location, f"{subject}: {self.message}", self.hint)
+
+
+class UnreachableError(UsageError):
+    """A server that has a part of the project does not answer. The same command may work later."""
+
+    exit_status = 1
+
 
 class InvalidProjectError(UsageError):
     """The project has at least one error. `problems` also holds its warnings."""
@@ -71,6 +88,9 @@ class InvalidProjectError(UsageError):
     def __init__(self, problems: Iterable[Problem]) -> None:
         self.problems = tuple(problems)
         super().__init__("\n".join(map(str, self.problems)))
+        errors = [problem for problem in self.problems if not problem.warning]
+        if errors and all(isinstance(error, Outage) for error in errors):
+            self.exit_status = UnreachableError.exit_status
 
 
 class TransientError(ImaginatorError):

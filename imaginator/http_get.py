@@ -62,8 +62,13 @@ def get_bytes(url: SplitResult, timeout: float, limit: int, *, strict: bool = Fa
 
 
 @contextlib.contextmanager
-def explaining(kind: type[ImaginatorError], name: str, failure: str) -> Iterator[None]:
-    """Turns a failed GET of `name` into a `kind` that starts with `failure`."""
+def explaining(
+    kind: type[ImaginatorError], name: str, failure: str, transient: type[ImaginatorError] | None = None
+) -> Iterator[None]:
+    """Turns a failed GET of `name` into a `kind` that starts with `failure`.
+
+    If it is given, `transient` is the kind of a failure that may pass.
+    """
     try:
         yield
     except MALFORMED:
@@ -74,6 +79,7 @@ def explaining(kind: type[ImaginatorError], name: str, failure: str) -> Iterator
         status = f"HTTP {error.code} " if isinstance(error, urllib.error.HTTPError) else ""
         is_cut = isinstance(error, http.client.IncompleteRead)
         reason = "the answer was cut short" if is_cut else f"{status}{getattr(error, 'reason', error)}"
+        kind = transient if transient and is_transient(error) else kind
         raise kind(f"{failure}: {printable(reason)}", "check the URL and the network") from None
 
 

@@ -3,12 +3,15 @@
 import contextlib
 import importlib
 import io
+import itertools
 import keyword
 import os
 import signal
 import sys
+from collections.abc import Iterator
 from pathlib import Path
 from types import FrameType
+from typing import Any
 
 import click
 
@@ -85,7 +88,17 @@ class _Commands(click.Group):
                 ctx.fail(f"No such command {args[0]!r}. Did you mean {meant!r}?")
         return super().resolve_command(ctx, args)
 
+    def make_context(self, info_name: str | None, args: list[str], *more: Any, **extra: Any) -> click.Context:
+        # The global options themselves may be what cannot be parsed.
+        is_json = "--log-format=json" in args or ("--log-format", "json") in itertools.pairwise(args)
+        with _usage_errors(as_json=is_json):
+            return super().make_context(info_name, args, *more, **extra)
+
     def invoke(self, ctx: click.Context) -> None:
+        with _usage_errors(as_json=ctx.params["log_format"] == "json"):
+            self._invoke(ctx)
+
+    def _invoke(self, ctx: click.Context) -> None:
         try:
             super().invoke(ctx)
             sys.stdout.flush()
@@ -101,6 +114,24 @@ class _Commands(click.Group):
             raise  # click ends quietly.
         except OSError as error:
             _fail(ctx, ImaginatorError.from_os_error(error))
+
+
+@contextlib.contextmanager
+def _usage_errors(*, as_json: bool) -> Iterator[None]:
+    try:
+        yield
+    except click.ClickException as error:
+        if not as_json:
+            raise
+        from imaginator.cli.views.json_events import log_error
+
+        context = error.ctx if isinstance(error, click.UsageError) else None
+        own = ImaginatorError(
+            error.format_message(), f'see "{context.command_path} --help"' if context else None
+        )
+        own.exit_status = error.exit_code
+        log_error(own)
+        raise click.exceptions.Exit(error.exit_code) from None
 
 
 def _completing(command: click.Command) -> click.Command:

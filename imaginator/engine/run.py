@@ -37,7 +37,13 @@ def build(
     The streams in `own_terms` are built as those requests say, in place of `request`.
     """
     started, emit = time.monotonic(), events.one_at_a_time(listener)
-    with Sandboxes(request.runtime, cache_directory, project.settings.build_cache_limit, emit) as sandboxes:
+    with Sandboxes(
+        request.runtime,
+        cache_directory,
+        project.settings.build_cache_limit,
+        emit,
+        project.settings.step_limits,
+    ) as sandboxes:
         pulling = request._replace(trust=request.trust or project.settings.trusted_keys)
         builder = StreamBuilder(project, store, sandboxes, pulling, executor, emit)
         graph, invalid = _valid_part(project, store, cache_directory, request, emit)

@@ -1,6 +1,7 @@
 """Files that appear whole or not at all."""
 
 import contextlib
+import errno
 import fcntl
 import os
 from collections.abc import Iterator
@@ -79,6 +80,16 @@ def sync_folder(folder: Path) -> None:
         os.fsync(descriptor)
     finally:
         os.close(descriptor)
+
+
+def lack_of_room(folder: Path) -> OSError | None:
+    """The error that a small new file would meet, if the disk or the user's quota is full."""
+    try:
+        with AtomicFile(folder, ".imaginator-", nameless=True) as file:
+            file.write(os.urandom(256 << 10))
+    except OSError as error:
+        return error if error.errno in (errno.ENOSPC, errno.EDQUOT) else None
+    return None
 
 
 def remove_abandoned(folder: Path, prefix: str = "") -> None:

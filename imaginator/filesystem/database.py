@@ -1,6 +1,8 @@
 """An SQLite file that threads and processes share."""
 
 import contextlib
+import errno
+import os
 import sqlite3
 import threading
 import time
@@ -9,8 +11,10 @@ from pathlib import Path
 from typing import Any
 
 from imaginator.errors import ImaginatorError
+from imaginator.filesystem.atomic_file import lack_of_room
 
 _BUSY_SECONDS = 120
+_WRITE_FAULTS = (sqlite3.SQLITE_FULL, sqlite3.SQLITE_IOERR, sqlite3.SQLITE_CANTOPEN)
 _QUICK = "PRAGMA synchronous = NORMAL;"
 _DURABLE = "PRAGMA journal_mode = TRUNCATE; PRAGMA synchronous = FULL;"
 
@@ -76,5 +80,14 @@ class Database:
             try:
                 yield
             except sqlite3.Error as error:
+                code = getattr(error, "sqlite_errorcode", 0) & 0xFF
+                # SQLite does not pass on what the system said.
+                full = code in _WRITE_FAULTS and lack_of_room(self._path.parent)
+                if code == sqlite3.SQLITE_FULL and not full:
+                    full = OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
+                if full:
+                    raise self._error(
+                        f"{self._path}: {full.strerror}", "free some space on that disk"
+                    ) from full
                 damaged = not isinstance(error, sqlite3.OperationalError)
                 raise self._error(f"{self._path}: {error}", self._hint if damaged else None) from error

@@ -65,6 +65,8 @@ class Settings(NamedTuple):
     quick_links: tuple[tuple[str, str], ...] = ()
     streams_check_interval: int | None = None
     build_cache_limit: int = 20 * 1000**3
+    step_limits: tuple[int, int] = (0, 0)
+    """Bytes of memory, and processes. 0 is no limit."""
     publish_targets: Mapping[str, PublishTarget] = NOTHING
     keep_rules: tuple[tuple[str, int], ...] = ()
     """A glob over stream names, and how many of each one's images to keep."""

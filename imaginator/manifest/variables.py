@@ -94,7 +94,7 @@ def mentioned(stream: Stream, candidates: Iterable[str]) -> set[str]:
         texts += [*stream.templates, *stream.metadata.tags.values()]
     else:
         texts += stream.place_variables
-    found = _words_in([os.fsencode("\n".join(texts))], wanted)
+    found = _words_in(["\n".join(texts).encode(errors="surrogateescape")], wanted)
     if isinstance(stream, Manifest):
         for script in (*stream.pre_install_scripts, *stream.scripts, *stream.post_cleanup_scripts):
             found |= _words_in([script.text], wanted - found)

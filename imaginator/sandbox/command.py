@@ -48,6 +48,16 @@ class LentResolver(NamedTuple):
     search_list: SearchList
 
 
+class Limits(NamedTuple):
+    """What a command may use of the builder. 0 is no limit."""
+
+    memory: int = 0
+    processes: int = 0
+
+
+NO_LIMITS = Limits()
+
+
 class Command(NamedTuple):
     argv: tuple[str, ...]
     environment: Mapping[str, str]
@@ -71,6 +81,7 @@ class Command(NamedTuple):
     """By their paths in the root. A trace covers them. They are read-only, or else changes are dropped."""
     one_device: bool = False
     """It must see files on the same device as their directories, though it is then replayed less often."""
+    limits: Limits = NO_LIMITS
 
 
 class Conduct(NamedTuple):
@@ -92,6 +103,7 @@ class HostCommand(NamedTuple):
     directory: Path
     image: str | None = None
     """A container image that can run it, for a host that cannot."""
+    limits: Limits = NO_LIMITS
 
 
 DIRECTORY = "\0dir\0"

@@ -59,6 +59,7 @@ def fill_directory(
         directory=command.directory,
         environment={**variables, **command.environment},
         start=start,
+        limits=command.limits,
     )
     if status != 0:
         raise CommandFailedError(status)

@@ -3,8 +3,9 @@
 from typing import Protocol
 
 from imaginator.deadline import Deadline
+from imaginator.errors import SandboxError
 from imaginator.image.tree import Tree
-from imaginator.sandbox.command import Command, Conduct, HostCommand, Output
+from imaginator.sandbox.command import Command, Conduct, HostCommand, Limits, Output
 from imaginator.sandbox.injection import Injection
 from imaginator.sandbox.snapshots.cache import Cache
 from imaginator.sandbox.snapshots.scratch import Scratch
@@ -58,6 +59,9 @@ class RuntimeFactory(Protocol):
     """Names its folder of the cache."""
 
     def runtime(self, cache: Cache, scratch: Scratch, arch: str) -> Runtime: ...
+
+    def limits_fault(self, limits: Limits) -> SandboxError | None:
+        """Why commands cannot be held to these. None if they can."""
 
     def clear_leftovers(self) -> None:
         """Removes what killed builds have left outside the scratch space."""

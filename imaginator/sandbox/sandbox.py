@@ -1,14 +1,23 @@
 """The ways to get from one snapshot to the next, whatever the runtime."""
 
 import contextlib
-from collections.abc import Sequence
+import os
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, NamedTuple
 
 from imaginator.deadline import Deadline
 from imaginator.errors import BuildError
 from imaginator.image.objects import Digest
 from imaginator.image.tree import Tree
-from imaginator.sandbox.command import Command, CommandFailedError, HostCommand, NoReplayError, Output
+from imaginator.sandbox.command import (
+    NO_LIMITS,
+    Command,
+    CommandFailedError,
+    HostCommand,
+    Limits,
+    NoReplayError,
+    Output,
+)
 from imaginator.sandbox.injection import Injection
 from imaginator.sandbox.leaks import refuse_leaks
 from imaginator.sandbox.network.resolver import with_resolver
@@ -43,7 +52,15 @@ class CommandResult(NamedTuple):
 
 
 class Sandbox:
-    def __init__(self, runtime: Runtime, snapshots: Snapshots, scratch: Scratch, deadline: Deadline) -> None:
+    def __init__(
+        self,
+        runtime: Runtime,
+        snapshots: Snapshots,
+        scratch: Scratch,
+        deadline: Deadline,
+        limits: Limits = NO_LIMITS,
+    ) -> None:
+        self._limits = limits
         self.cache = snapshots.cache
         self.scratch = scratch
         self.deadline = deadline
@@ -128,10 +145,12 @@ class Sandbox:
         return text.decode(errors="replace")
 
     def bootstrap(self, command: HostCommand, output: Output) -> Snapshot:
+        command = command._replace(environment=_in_utf_8(command.environment), limits=self._limits)
         layer, tree = self._runtime.bootstrap(command, output, self.deadline)
         return self.find(tree.digest) or self._snapshots.add(None, layer, tree)
 
     def _prepare(self, snapshot: Snapshot, command: Command) -> tuple[Command, Injection]:
+        command = command._replace(environment=_in_utf_8(command.environment), limits=self._limits)
         if command.resolver:
             command = with_resolver(command, snapshot.tree, self._runtime.resolver(self.deadline))
         return command, Injection(snapshot.tree, command)
@@ -169,3 +188,8 @@ class Sandbox:
 
     def _flat(self, tree: Tree) -> Snapshot:
         return self._snapshots.add(None, self._runtime.write(Tree.empty(), tree, self.deadline), tree)
+
+
+def _in_utf_8(environment: Mapping[str, str]) -> dict[str, str]:
+    """So that `os.fsencode` gives UTF-8, also in a program that uses the library in another locale."""
+    return {name: os.fsdecode(value.encode(errors="surrogateescape")) for name, value in environment.items()}

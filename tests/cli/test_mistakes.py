@@ -1,5 +1,6 @@
 """The slips of a first day: the wrong folder, a typo, an option in the wrong place."""
 
+import json
 import os
 import subprocess
 import sys
@@ -76,3 +77,24 @@ def test_the_log_of_a_stream_that_has_only_failed_points_to_the_failure(site):
     [name] = site.cli("build", "app").stdout.split()
     assert "mended" in site.cli("log", "app").stdout
     assert "mended" in site.cli("log", name).stdout
+
+
+@pytest.mark.parametrize(
+    "arguments",
+    [["build", "--bogus"], ["biuld"], ["show"], ["--bogus", "images"], ["images", "--store", "x"], []],
+)
+def test_a_usage_error_is_json_like_any_other(site, arguments):
+    [line] = site.cli("--log-format", "json", *arguments, status=2).stderr.splitlines()
+    error = json.loads(line)
+    assert (error["event"], error["exit_status"]) == ("error", 2)
+    assert error["message"] in site.cli(*arguments, status=2).stderr
+
+
+@pytest.mark.parametrize("arguments", [["validate"], ["build", "app"], ["build", "only-in-the-settings"]])
+def test_settings_that_cannot_be_read_are_the_only_error(site, arguments):
+    site.stream("app")
+    site.write({"imaginator.yaml": "PackagerTypes:\n\ttoy: {}\n"})
+    assert site.cli(*arguments, status=2).stderr.splitlines() == [
+        "imaginator.yaml:2: YAML cannot be indented with a tab",
+        "  hint: use spaces",
+    ]

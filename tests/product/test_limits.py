@@ -122,12 +122,16 @@ def test_a_log_is_cut_and_the_build_goes_on(site):
     # Three bytes a character, since the limit is one of bytes.
     double = ["line=\u20ac", *['line="$line$line"'] * 12]
     repeat = ["n=0", 'while [ $n -lt 6000 ]; do echo "$line"; n=$((n + 1)); done']
-    site.stream("app", {"scripts/10-loud": sh(*double, *repeat)})
+    site.stream(
+        "app",
+        {"scripts/10-loud": sh(*double, *repeat), "scripts/20-more": sh(*double, *repeat, "echo the end")},
+    )
 
     assert capped(site, "build", "app", stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL).returncode == 0
 
     with open(site.path / "log", "w+b") as log:
         assert capped(site, "log", "app", stdout=log).returncode == 0
-        assert log.seek(-2000, os.SEEK_END) == pytest.approx(64 << 20, abs=20_000)
-        assert b"the log is full" in log.read()
+        assert log.seek(-200_000, os.SEEK_END) == pytest.approx(64 << 20, abs=200_000)
+        tail = log.read()
+    assert tail.index(b"the log is full") < tail.index(b"\nthe end\n")
     assert "64 MiB" in MANUAL

@@ -11,7 +11,9 @@ from typing import TYPE_CHECKING, Self
 from imaginator.deadline import Deadline
 from imaginator.engine.progress.events import Listener, ProblemFound
 from imaginator.engine.secrets.secret_files import clear_leftover_secrets
-from imaginator.errors import BuildError, ImaginatorError, Problem, SandboxError
+from imaginator.errors import BuildError, ImaginatorError, Problem, SandboxError, StoreError
+from imaginator.filesystem.atomic_file import lack_of_room
+from imaginator.sandbox.command import NO_LIMITS, Limits
 from imaginator.sandbox.runtimes import LAYER_FORMATS, gain_privileges, open_runtime_factory
 from imaginator.sandbox.snapshots.scratch import ScratchSpace, leases_in
 
@@ -24,7 +26,15 @@ if TYPE_CHECKING:
 class Sandboxes:
     """Threads share it."""
 
-    def __init__(self, runtime: str | None, cache_directory: Path, size_limit: int, emit: Listener) -> None:
+    def __init__(
+        self,
+        runtime: str | None,
+        cache_directory: Path,
+        size_limit: int,
+        emit: Listener,
+        step_limits: tuple[int, int] = NO_LIMITS,
+    ) -> None:
+        self._step_limits = Limits(*step_limits)
         self.cache_directory = cache_directory.absolute()
         self._runtime = runtime
         self._size_limit = size_limit
@@ -52,7 +62,7 @@ class Sandboxes:
                 cache.scratch.lease() as scratch,
                 contextlib.closing(factory.runtime(cache, scratch, arch)) as runtime,
             ):
-                yield Sandbox(runtime, Snapshots(cache, made_since), scratch, deadline)
+                yield Sandbox(runtime, Snapshots(cache, made_since), scratch, deadline, self._step_limits)
         finally:
             cache.trim()
 
@@ -68,12 +78,18 @@ class Sandboxes:
 
     def explained(self, error: ImaginatorError | OSError) -> ImaginatorError:
         """The store raises errors of its own, so a full disk is that of the cache."""
-        if isinstance(error, ImaginatorError):
+        if isinstance(error, StoreError):
             return error
-        if error.errno in (errno.ENOSPC, errno.EDQUOT):
-            hint = "free some space, lower BuildCacheSizeLimit, or choose another disk with --cache-dir"
-            return BuildError(f"cannot write to the cache {self.cache_directory}: {error.strerror}", hint)
-        return BuildError.from_os_error(error)
+        cause = error if isinstance(error, OSError) else error.__cause__
+        hint = "free some space, lower BuildCacheSizeLimit, or choose another disk with --cache-dir"
+        if isinstance(cause, OSError) and cause.errno in (errno.ENOSPC, errno.EDQUOT):
+            return BuildError(f"cannot write to the cache {self.cache_directory}: {cause.strerror}", hint)
+        own = error if isinstance(error, ImaginatorError) else BuildError.from_os_error(error)
+        # A command, or a mount, does not say why it failed.
+        if own.hint != hint and (full := lack_of_room(self.cache_directory)):
+            own.message += f"; the cache {self.cache_directory} is full: {full.strerror}"
+            own.hint = hint
+        return own
 
     @functools.cached_property
     def _privilege_fault(self) -> SandboxError | None:
@@ -96,6 +112,10 @@ class Sandboxes:
                     raise
                 if remark:
                     self._emit(ProblemFound(Problem(None, remark, warning=True)))
+                if any(self._step_limits) and (fault := factory.limits_fault(self._step_limits)):
+                    message = f"StepLimits do not apply: {fault.message}"
+                    self._emit(ProblemFound(Problem(None, message, fault.hint, warning=True)))
+                    self._step_limits = NO_LIMITS
                 factory.clear_leftovers()
                 self._opened = factory, Cache(self.cache_directory / factory.layer_format, self._size_limit)
             return self._opened

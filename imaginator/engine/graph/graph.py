@@ -97,6 +97,8 @@ def _label(node: Node, secrets: Secrets) -> str:
 def all_streams(project: Project) -> tuple[str, ...]:
     if names := project.stream_names():
         return tuple(names)
+    if not project.has_whole_settings:
+        project.check_settings()
     hint = "a stream is a folder of manifests/ with a `manifest` file; -C names another project"
     nothing = Problem(None, f"{project.root} has no streams", hint)
     raise InvalidProjectError([*project.problems, *project.discovery_problems(), nothing])

@@ -14,6 +14,7 @@ from imaginator.terminals import ESCAPE_SEQUENCE
 from imaginator.units import format_duration
 
 MAX_LOG_BYTES = 64 << 20
+_TAIL_LINES, _TAIL_CHARACTERS = 1000, 128 << 10
 FAILURE_LINES = 20
 _MAX_HELD_LINES = 10_000
 
@@ -65,6 +66,9 @@ class BuildLog:
         self.emit = listener
         self._log = log_path.open("w", encoding="utf-8", errors="backslashreplace", buffering=1)
         self._room = MAX_LOG_BYTES
+        self._tail: deque[str] = deque(maxlen=_TAIL_LINES)
+        """Of the step's output, once there is no more room."""
+        self._unwritten = 0
         self._step: str | None = None
         self._step_started = 0.0
         self._last_lines: deque[str] = deque(maxlen=FAILURE_LINES)
@@ -118,14 +122,23 @@ class BuildLog:
     def _flush(self) -> None:
         with self._lock:
             self._masker.flush()
+            if self._tail:
+                text = "\n".join(self._tail)
+                if len(text) > _TAIL_CHARACTERS or self._unwritten > len(self._tail):
+                    self._log.write("[the log is full: only the end of this step's further output is kept]\n")
+                self._log.write(text[-_TAIL_CHARACTERS:] + "\n")
+                self._tail.clear()
+                self._unwritten = 0
 
     def _masked_output(self, line: str) -> None:
         self._last_lines.append(line)
         if self._room > 0:
             self._room -= len(line.encode(errors="backslashreplace")) + 1
-            self._log.write(
-                (line if self._room > 0 else "[the log is full: further output is left out]") + "\n"
-            )
+        if self._room > 0:
+            self._log.write(line + "\n")
+        else:
+            self._tail.append(line)
+            self._unwritten += 1
         self.emit(events.StepOutput(self._label, self._step or "", line))
 
     def _send(self, text: str, event: events.Event) -> None:

@@ -125,7 +125,9 @@ class Checkouts:
             if not os.listdir(folder):
                 raise UsageError("its commit has no files", "move it to another commit, or remove it")
         except UsageError as error:
-            raise UsageError(f"the submodule {quoted(submodule.path)}: {error.message}", error.hint) from None
+            raise error.reworded(
+                f"the submodule {quoted(submodule.path)}: {error.message}", error.hint
+            ) from None
 
     def _mirror(self, home: Path, address: GitAddress) -> Mirror:
         mirror = Mirror(address, home / f"{self._name_for(address)}.git", offline=self._offline)

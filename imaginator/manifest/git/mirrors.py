@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import NamedTuple
 
-from imaginator.errors import UsageError
+from imaginator.errors import UnreachableError, UsageError
 from imaginator.filesystem.atomic_file import replacing
 from imaginator.filesystem.directories import remove_trees
 from imaginator.manifest.git.addresses import GitAddress
@@ -70,8 +70,12 @@ class Mirror:
             if not self._find(commit):
                 self._fetch_everything()
             if not self._find(commit):
-                with contextlib.suppress(UsageError):  # It may be on no branch, as that of a pull request.
-                    self._fetch("origin", commit)
+                try:
+                    self._fetch("origin", commit)  # It may be on no branch, as that of a pull request.
+                except UnreachableError:
+                    raise
+                except UsageError:
+                    pass
             if not self._find(commit):
                 raise UsageError(f"{self._address.url} has no commit {commit}", "check the id, or push it")
             yield self.path / "objects"

@@ -6,7 +6,7 @@ import shutil
 from collections.abc import Mapping
 from pathlib import Path
 
-from imaginator.errors import UsageError
+from imaginator.errors import UnreachableError, UsageError
 from imaginator.image.record import NOTHING
 from imaginator.manifest.git.addresses import SCHEMES, GitAddress
 from imaginator.programs import run_program
@@ -47,17 +47,19 @@ _FAULTS = (
         "there is no git repository at {url}",
         f"{_CHECK_URL}; some servers also say so of a repository that the account may not read",
     ),
-    (
-        "Could not resolve host|unable to look up",
-        "the host of {url} is unknown",
-        f"{_CHECK_URL} and the network",
-    ),
-    (
-        "Failed to connect|unable to connect|Connection refused|No route to host|is unreachable",
-        "the server of {url} cannot be reached",
-        f"{_CHECK_URL} and the network",
-    ),
     ("certificate", "the certificate of {url} is not trusted", "name its authority in GIT_SSL_CAINFO"),
+)
+_OUTAGES = (
+    ("Could not resolve (host|proxy)|unable to look up", "the host of {url} is unknown"),
+    (
+        "Failed to connect|unable to connect|Connection refused|No route to host|is unreachable|timed out",
+        "the server of {url} cannot be reached",
+    ),
+    ("(error:|HTTP|response) (5[0-9][0-9]|429|408)", "the server of {url} is out of service"),
+    (
+        "Empty reply|Connection (reset|closed)|transfer closed|early EOF|unexpected disconnect|non-properly",
+        "the server of {url} broke off",
+    ),
 )
 
 
@@ -96,7 +98,7 @@ def run_against(address: GitAddress, repository: Path, verb: str, *arguments: st
         return _run(repository, (*options, verb, *arguments), environment, _FOR_SERVERS, patience)
     except TimeoutError:
         message = f"{address.url} did not answer for {patience} seconds"
-        raise UsageError(message, f"{_CHECK_URL} and the network") from None
+        raise UnreachableError(message, f"{_CHECK_URL} and the network") from None
     except GitError as error:
         raise _explained(error, address) from None
 
@@ -112,6 +114,11 @@ def _explained(error: GitError, address: GitAddress) -> UsageError:
     for pattern, message, hint in _FAULTS:
         if re.search(pattern, error.said.replace(address.url, "")):
             return UsageError(message.format(url=address.url), unset or hint)
+    for pattern, message in _OUTAGES:
+        if re.search(pattern, error.said.replace(address.url, "")):
+            # A variable without a value is the project's fault, whatever the address has become.
+            kind = UsageError if unset else UnreachableError
+            return kind(message.format(url=address.url), unset or f"{_CHECK_URL} and the network")
     return GitError(error.said, f"{address.url} cannot be fetched", unset or _CHECK_URL)
 
 

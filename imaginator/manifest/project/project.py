@@ -197,6 +197,11 @@ class Project:
     def packagers(self) -> Mapping[str, PackagerType]:
         return self._configuration.defaults.packagers
 
+    @property
+    def has_whole_settings(self) -> bool:
+        """Without them no stream is read: its packager, targets or parent would seem to be missing."""
+        return self._configuration.is_whole
+
     def check_settings(self) -> None:
         if not all(problem.warning for problem in self.problems):
             raise InvalidProjectError(self.problems)
@@ -220,13 +225,15 @@ class Project:
 
     def load(self, name: str, ref: str = "") -> Loaded:
         """With a `ref`, a manifest is read from that branch, tag or commit of its repository."""
+        if not self.has_whole_settings:
+            return Loaded(None, self.problems)
         if (name, ref) not in self._loaded:
             reader = self._new_reader()
             try:
                 stream = self._read_stream(reader, name, ref or self._earlier.commits.get(name, ""))
             except UsageError as error:
                 stream = None
-                reader.error(None, f"{quoted(name)}: {error.message}", error.hint)
+                reader.problems.append(error.as_problem(None, quoted(name)))
             problems = sorted(dict.fromkeys(map(self.secrets.mask_problem, reader.problems)), key=_place)
             definition = reader.contents if isinstance(stream, Bootstrap) else NOTHING
             self._loaded[name, ref] = Loaded(stream, tuple(problems), frozenset(reader.paths), definition)
@@ -247,7 +254,7 @@ class Project:
             checkout = self._sources.move_to(url, commit)
         except UsageError as error:
             hint = error.hint and error.hint.replace("ManifestUrl", "the project's URL")
-            raise UsageError(self.secrets.mask(error.message), hint) from None
+            raise error.reworded(self.secrets.mask(error.message), hint) from None
         self.root = Path(os.path.realpath(checkout.tree))
         return checkout.origin
 

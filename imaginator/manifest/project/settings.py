@@ -44,6 +44,8 @@ class Configuration(NamedTuple):
     streams: dict[str, Document]
     patterns: dict[str, Document]
     files: tuple[Path, ...]
+    is_whole: bool
+    """If not, a file could not be read at all, so what seems to be undefined may well be in it."""
 
 
 def read_configuration(reader: Reader, config: Path | None, arch: str) -> Configuration:
@@ -52,6 +54,7 @@ def read_configuration(reader: Reader, config: Path | None, arch: str) -> Config
     if path is not None:
         content = (reader.within(Path("/")) if config else reader).read(path)
         document = reader.document(content, "settings", "yaml" if _is_yaml(path.name) else "either")
+    is_whole = path is None or document is not None
     document = document or Document(SETTINGS_FILE, {})
     content, streams_path = read_url(reader, document, "ImageStreamsUrl")
     further = reader.document(content, "streams", "yaml" if content and _is_yaml(content.name) else "either")
@@ -64,6 +67,7 @@ def read_configuration(reader: Reader, config: Path | None, arch: str) -> Config
         streams=_definitions(reader, documents, "Streams", arch),
         patterns=_definitions(reader, documents, "StreamPatterns", arch),
         files=tuple(file for file in (path, streams_path) if file is not None),
+        is_whole=is_whole and (further is not None or not document.value.get("ImageStreamsUrl", "").strip()),
     )
 
 
@@ -120,6 +124,8 @@ def _settings(reader: Reader, document: Document, arch: str) -> Settings:
     rules = [rule for rule in fields.get("KeepRules", ()) if rule.keys() >= {"Streams", "Last"}]
     remotes = [rule for rule in fields.get("ParentRemotes", ()) if rule.keys() >= {"Streams", "Url"}]
 
+    limits = fields.get("StepLimits", {})
+
     def keys_in(table: Mapping[str, Any]) -> tuple[Path, ...]:
         return tuple(reader.project / os.path.expanduser(it) for it in table.get("TrustedKeys", ()))
 
@@ -138,6 +144,7 @@ def _settings(reader: Reader, document: Document, arch: str) -> Settings:
         publish_targets=read_publish_targets(reader, document.part("PublishTargets")),
         check_for_updates=fields.get("CheckForUpdates", True),
         source_lag={source: seconds_of(time) for source, time in fields.get("SourceLag", {}).items()},
+        step_limits=(bytes_of(limits.get("Memory", 0)), int(limits.get("Processes", 0))),
         audit=fields.get("Audit", {}),
         patching=fields.get("Patching", {}),
         dominator={

@@ -89,7 +89,7 @@ class Sources:
             self._fill(top, lambda: [path for folder in candidates for path in _read_from(folder, top.path)])
         except UsageError as error:
             subject = f"ManifestUrl of {quoted(stream)}" if url else quoted(stream)
-            reader.error(entry and entry.at("ManifestUrl"), f"{subject}: {error.message}", error.hint)
+            reader.problems.append(error.as_problem(entry and entry.at("ManifestUrl"), subject))
             return None
         location = entry and entry.at("ManifestDirectory")
         if not Path(os.path.normpath(candidates[0])).is_relative_to(top.path):

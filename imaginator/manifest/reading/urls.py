@@ -5,7 +5,7 @@ import re
 from pathlib import Path
 from urllib.parse import SplitResult, unquote, urlsplit
 
-from imaginator.errors import Location, UsageError
+from imaginator.errors import Location, UnreachableError, UsageError
 from imaginator.manifest.reading.nodes import MAX_FILE_BYTES
 from imaginator.manifest.reading.reader import Content, Document, Reader
 from imaginator.quoting import printable, quoted
@@ -51,7 +51,7 @@ def read_url(reader: Reader, document: Document, key: str) -> tuple[Content | No
         if (path := local_path(url, reader.project)) is None:
             return _download(reader, url), None
     except UsageError as error:
-        reader.error(document.at(key), f"{key}: {error.message}", error.hint)
+        reader.problems.append(error.as_problem(document.at(key), key))
         return None, None
     allowed = reader.within(Path("/")) if scheme_of(url) else reader
     return _read_local(allowed, path, document.at(key), key), path
@@ -77,7 +77,7 @@ def _download(reader: Reader, url: str) -> Content | None:
 def _body_of(parts: SplitResult, name: str) -> bytes:
     from imaginator import http_get
 
-    with http_get.explaining(UsageError, name, f"{name} cannot be read"):
+    with http_get.explaining(UsageError, name, f"{name} cannot be read", UnreachableError):
         data = http_get.get_bytes(parts, TIMEOUT_SECONDS, MAX_FILE_BYTES)
     if len(data) > MAX_FILE_BYTES:
         message = f"{name} is larger than the limit of {MAX_FILE_BYTES >> 20} MiB"

@@ -3,6 +3,7 @@
 from pathlib import Path
 
 from imaginator.errors import SandboxError
+from imaginator.sandbox.command import Limits
 from imaginator.sandbox.docker.containers import Containers
 from imaginator.sandbox.docker.daemon import Daemon
 from imaginator.sandbox.docker.discovery import find_daemon, usual_sockets
@@ -33,6 +34,9 @@ class DockerFactory:
     def runtime(self, cache: Cache, scratch: Scratch, arch: str) -> Runtime:
         # An image's platform is the agent's. The daemon's kernel picks the emulator for a foreign program.
         return DockerRuntime(self._containers, scratch)
+
+    def limits_fault(self, limits: Limits) -> SandboxError | None:
+        return SandboxError("only the native runtime has them", "limit the daemon's own service or machine")
 
     def clear_leftovers(self) -> None:
         remove_ended_runs(self._daemon)

@@ -83,6 +83,7 @@ def run(
             stdout=stdout,
             descriptors=descriptors,
             start=start,
+            limits=command.limits,
             may_go_on=may_go_on if is_kept else lambda: True,
         )
         fields = _fields(report)

@@ -12,7 +12,7 @@ from imaginator.deadline import Deadline
 from imaginator.errors import SandboxError
 from imaginator.image.tree import Tree
 from imaginator.sandbox import host, privileges
-from imaginator.sandbox.command import Command, CommandFailedError, Conduct, HostCommand, Output
+from imaginator.sandbox.command import Command, CommandFailedError, Conduct, HostCommand, Limits, Output
 from imaginator.sandbox.emulation import check_emulation
 from imaginator.sandbox.injection import Injection
 from imaginator.sandbox.native import bubblewrap, probes, user_namespace
@@ -74,6 +74,11 @@ class NativeFactory:
         if self.overlay_fault:
             return SandboxError("snapshots are copies")
         return probes.watch_fault(self._cache_directory, self._rootless)
+
+    def limits_fault(self, limits: Limits) -> SandboxError | None:
+        from imaginator.sandbox.native.cgroups import cgroup_fault
+
+        return cgroup_fault(limits)
 
     def clear_leftovers(self) -> None:
         """Its namespaces die with their builder."""

@@ -100,7 +100,13 @@ class _Assignment:
         request = task.request()._replace(runtime=config.runtime)
         with (
             Store(Path(config.store)) as store,
-            Sandboxes(request.runtime, cache, project.settings.build_cache_limit, self._emit) as sandboxes,
+            Sandboxes(
+                request.runtime,
+                cache,
+                project.settings.build_cache_limit,
+                self._emit,
+                project.settings.step_limits,
+            ) as sandboxes,
         ):
             store.clear_leftovers()
             sandboxes.clear_leftovers()

@@ -45,7 +45,7 @@ def repair(
             repairs = list(before.report.repairs)
             for remote in remotes:
                 repairs += _restore_small_files(store, remote, before, progress)
-                repairs += _restore_journals(store, remote, progress)
+            repairs += _restore_journals(store, remotes, progress)
             repairs += _drop_damaged_logs(store, before)
             repairs += _set_packs_aside(store, before, deadline)
             repairs += [] if before.report.repairs else [f"rebuilt the index {layout.index}"]
@@ -136,19 +136,25 @@ def _restore_small_files(
         yield f"restored {path} from {remote}"
 
 
-def _restore_journals(store: Store, remote: Remote, progress: Progress) -> Iterator[str]:
+def _restore_journals(store: Store, remotes: Sequence[Remote], progress: Progress) -> Iterator[str]:
+    """Each gets the decisions of all the remotes that have its stream."""
     for key in store.layout.journal_keys():
         with contextlib.suppress(DamagedJournalError):
             store.journal_at(key)
             continue
-        with _going_on(progress):
-            remote.listing(key)
-            if journal := remote.journal_at(key):
-                # Deletions and signatures are about the remote.
-                ours = Journal(journal.stream, (it for it in journal.decisions if it.action != DELETE))
-                with store.index.locking(Deadline()):
-                    _put_back(store, path := store.layout.journal(key), ours.encode())
-                yield f"restored {path} from {remote}; decide again whatever was never pushed there"
+        journal, sources = None, []
+        for remote in remotes:
+            with _going_on(progress):
+                images = filter(None, map(remote.image, remote.listing(key).values()))
+                if stream := next((image.record.stream for image in images), None):
+                    # Deletions and signatures are about the remote.
+                    theirs = (it for it in remote.listed_journal(stream).decisions if it.action != DELETE)
+                    journal = (journal or Journal(stream)).adding(theirs)
+                    sources.append(remote.url)
+        if journal:
+            with store.index.locking(Deadline()):
+                _put_back(store, path := store.layout.journal(key), journal.encode())
+            yield f"restored {path} from {', '.join(sources)}; decide again whatever was never pushed"
 
 
 def _put_back(store: Store, path: Path, content: bytes) -> None:

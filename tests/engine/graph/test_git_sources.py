@@ -148,6 +148,19 @@ def test_a_server_that_is_down_or_silent(site, monkeypatch):
         assert "cannot be reached" in problem(site)
 
 
+def test_a_server_that_is_down_is_a_failure_to_retry_and_no_invalid_project(site):
+    with socket.socket() as held:
+        held.bind(("127.0.0.1", 0))
+        url = f"http://127.0.0.1:{held.getsockname()[1]}/images"
+        point(site, url)
+        for arguments in (["build", "app"], ["validate", "--json"], ["-C", url, "streams"]):
+            done = site.cli(*arguments, status=1)
+            assert "cannot be reached" in done.stdout + done.stderr
+        site.cli("build", "app", "no-such-stream", status=2)
+        site.settings(ImageStreamsUrl=url)
+        assert "ImageStreamsUrl" in site.cli("build", "app", status=1).stderr
+
+
 def test_the_password_is_in_no_argument_and_goes_to_no_helper_or_other_server(
     site, server, remote, tmp_path, monkeypatch
 ):

@@ -9,7 +9,7 @@ from imaginator.cli.views.text import answer, answer_json, count, say
 from imaginator.engine.graph.graph import Graph, all_streams, resolve_graph
 from imaginator.engine.request import Request
 from imaginator.engine.secrets.secret_checks import missing_secrets
-from imaginator.errors import InvalidProjectError, Problem, UsageError
+from imaginator.errors import InvalidProjectError, Problem
 
 
 @click.command()
@@ -29,7 +29,7 @@ def validate(invocation: Invocation, /, strict: bool, as_json: bool, **given: An
     valid = all(problem.warning for problem in problems)
     if as_json:
         answer_json({"valid": valid, "problems": [problem.to_json() for problem in problems]})
-        click.get_current_context().exit(0 if valid else UsageError.exit_status)
+        click.get_current_context().exit(0 if valid else InvalidProjectError(problems).exit_status)
     report_problems(problems)
     answer(f"{count(len({node.name for node in resolved.nodes}), 'stream')} valid")
 

@@ -3,7 +3,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: help image test test-all bench
+.PHONY: help image test test-all faults bench
 # Targets share .venv and apt's lock.
 .NOTPARALLEL:
 
@@ -11,6 +11,7 @@ help:
 	@echo 'make image     build app/web and export it to out/web.tar (MIRROR=URL names a Debian mirror)'
 	@echo 'make test      check style, types and imports, then run the tests (PYTEST_ARGS=... picks some)'
 	@echo 'make test-all  the same, and then the tests that need real Debian, real services or emulation'
+	@echo 'make faults    meet 1,000 seeded kills, full disks, lost files and clock jumps; test-all meets 50'
 	@echo 'make bench     measure imaginator beside BuildKit and buildah (BENCH_ARGS=... picks rows)'
 
 # Nothing, where this user can build without root.
@@ -39,6 +40,9 @@ test: set-up-test
 test-all: set-up-test-all test
 	@scripts/as-root scripts/enable-emulation
 	$(PYTEST) -m 'extended or debian' $(PYTEST_ARGS)
+
+faults: set-up-test
+	scripts/as-root env FAULTS=1000 $(BIN)/pytest -n auto -p no:cacheprovider tests/product/faults $(PYTEST_ARGS)
 
 bench: set-up-bench
 	@scripts/as-root scripts/benchmark $(BENCH_ARGS)

@@ -13,6 +13,7 @@ from imaginator.store.journals.decisions import Author, Move
 from imaginator.store.journals.descriptions import described_effect
 from imaginator.store.journals.following import channel_image, split_channel
 from imaginator.store.journals.journal import ADOPT, DELETE, MAX_TEXT, PUBLISH, Candidate, Decision, Journal
+from imaginator.store.layout import is_lost
 from imaginator.store.names import CLOCK_TOLERANCE, split_name, stream_key
 from imaginator.store.store import Store
 
@@ -23,7 +24,7 @@ def journal_number(store: Store, key: str) -> int:
         with store.layout.journal(key).open("rb", buffering=0) as file:
             return int.from_bytes(file.read(6)) + 1
     except FileNotFoundError:
-        return 0
+        return int(is_lost(store.layout.journal(key)))
 
 
 class Decisions:

@@ -132,7 +132,13 @@ async def _answer(request: Request, error: Exception) -> Response:
     match error:
         case InvalidProjectError():
             problems = [problem.to_json() for problem in error.problems]
-            return fault_response(status_of(error), public(error.message), error.hint, problems=problems)
+            return fault_response(
+                status_of(error),
+                public(error.message),
+                error.hint,
+                problems=problems,
+                exit_status=error.exit_status,
+            )
         case ImaginatorError():
             status, hint = status_of(error), error.hint and public(error.hint)
             headers = {"Retry-After": "5"} if status == 503 else None

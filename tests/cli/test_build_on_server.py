@@ -1,5 +1,6 @@
 import json
 import signal
+import socket
 import subprocess
 
 import pytest
@@ -25,6 +26,14 @@ def test_a_build_on_a_server_reads_and_exits_as_a_local_one(site, make_site):
         refused = laptop.cli("build", "app", "--server", api.url, "--jobs", "2", status=2)
         assert "--jobs cannot go with --server" in refused.stderr
     assert laptop.store.newest("app") is None
+
+
+def test_a_git_server_that_is_down_gives_the_status_of_a_local_build(site):
+    with socket.socket() as held:
+        held.bind(("127.0.0.1", 0))
+        site.settings(Streams={"app": {"ManifestUrl": f"http://127.0.0.1:{held.getsockname()[1]}/images"}})
+        with serving_site(site) as api:
+            assert "cannot be reached" in site.cli("build", "app", "--server", api.url, status=1).stderr
 
 
 @pytest.fixture

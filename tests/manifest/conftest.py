@@ -43,7 +43,10 @@ class Site:
 
     def problems(self, files=None, name="app") -> list[str]:
         project = self.project(files)
-        problems = (*project.problems, *project.load(name).problems)
+        problems = (
+            *project.problems,
+            *(it for it in project.load(name).problems if it not in project.problems),
+        )
         assert all(problem.hint for problem in problems)
         return [str(problem).replace("manifests/app/", "") for problem in problems]
 

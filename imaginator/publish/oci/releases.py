@@ -168,7 +168,8 @@ def _why_tag_stays(
         is_alike = holders_mark == documents.trial_mark(record) if is_withheld is None else is_withheld
         if not (request.is_followed(record) and (holder is None or is_alike)):
             return f"is not moved to a trial ({record.trial}); build with --no-trial what it should follow"
-    if holder and stamp_of(holder) > stamp_of(record.name):
+    # An image from a fast clock would keep the tag until its date came.
+    if holder and stamp_of(holder) > stamp_of(record.name) and not stamp_of(holder).is_ahead():
         gives_way = bool(holders_mark) and not record.trial if is_withheld is None else is_withheld
         if not (gives_way and request.is_followed(record)):
             return f"stays at the newer {holder}"

@@ -21,7 +21,7 @@ from imaginator.server.remote.intake import Intake, Uploads
 from imaginator.store.errors import trying_to
 from imaginator.store.expiry import DamagedExpiryError, Expiry, read_expiry
 from imaginator.store.index import ImageListing
-from imaginator.store.layout import FORMAT_VERSION
+from imaginator.store.layout import FORMAT_VERSION, is_lost
 from imaginator.store.names import Stamp
 from imaginator.store.packs.local_packs import LocalPacks
 from imaginator.store.records import read_record_file
@@ -103,7 +103,7 @@ def _add_reading(router: APIRouter, store: Store) -> None:
     def read_journal(_: Asker, key: _StreamKey) -> Response:
         """A stream's channels, revocations and signatures, byte for byte."""
         with trying_to("read the store"):
-            encoded = read_record_file(store.layout.journal(key))
+            encoded = _served(store.layout.journal(key))
         if encoded is None:
             raise NotFoundError(f"there is no journal {key}")
         return _Bytes(encoded)
@@ -117,7 +117,7 @@ def _add_reading(router: APIRouter, store: Store) -> None:
         """An image's record, byte for byte."""
         with trying_to("read the store"):
             parsed = Stamp.parse(stamp)
-            encoded = read_record_file(store.layout.record(key, parsed)) if parsed else None
+            encoded = _served(store.layout.record(key, parsed)) if parsed else None
         if encoded is None:
             raise NotFoundError(f"there is no record {key}/{stamp}")
         return _Bytes(encoded)
@@ -188,10 +188,13 @@ def _add_writing(router: APIRouter, store: Store, intake: Intake, state_director
             intake.take_confirmation(caller, note)
 
 
+def _served(path: Path) -> bytes | None:
+    """A lost file is served empty, so that a follower meets damage in place of an older image."""
+    return b"" if is_lost(path) else read_record_file(path)
+
+
 def _listings_of(store: Store, key: str) -> Iterator[ImageListing]:
-    for path in (store.layout.records / key).glob("*.record"):
-        if stamp := Stamp.parse(path.stem):
-            yield store.index.listing(key, stamp)
+    return (store.index.listing(key, stamp) for stamp in store.index.stamps(key))
 
 
 def _described(store: Store, listing: ImageListing) -> dict[str, Any] | None:
@@ -201,7 +204,9 @@ def _described(store: Store, listing: ImageListing) -> dict[str, Any] | None:
         with store.layout.record(key, stamp).open("rb", buffering=0) as file:
             identity, size = record_id(file.read(8)), os.fstat(file.fileno()).st_size
     except FileNotFoundError:
-        return None
+        if not is_lost(store.layout.record(key, stamp)):
+            return None
+        identity, size = record_id(bytes(8)), 0
     try:
         expiry = read_expiry(store.layout.expiry(key, stamp))
     except DamagedExpiryError:

@@ -119,6 +119,13 @@ def test_latest_goes_back_only_when_it_is_spelled_out(publish, registry, events)
     assert registry.tags("team/app")["latest"] == old.record.name
 
 
+def test_latest_does_not_stay_at_an_image_from_the_future(publish, registry):
+    wrong, right = app(b"wrong"), app(b"right", 1)
+    publish(wrong._replace(record=wrong.record._replace(name="app/2999-01-01:00:00:00")))
+    publish(right)
+    assert registry.tags("team/app")["latest"] == right.record.name
+
+
 def test_streams_that_a_registry_cannot_tell_apart_do_not_share_a_tag(publish):
     publish(app(b"one", stream="a+b"))
 

@@ -6,10 +6,12 @@ import time
 import pytest
 
 from imaginator.engine.progress.events import Status
-from imaginator.errors import ImageNotFoundError, UsageError
+from imaginator.errors import ImageNotFoundError, StoreError, UsageError
 from imaginator.progress import Notice
+from imaginator.store.journals.decisions import Author, revoke
 from imaginator.store.maintenance.garbage_collection import collect
 from imaginator.store.maintenance.repair import repair
+from imaginator.store.names import key_and_stamp
 from imaginator.store.remotes.backends.http import Server
 from imaginator.store.remotes.garbage_collection import collect_remote
 from imaginator.store.remotes.pull.pulling import pull
@@ -155,3 +157,28 @@ def test_the_commands_take_the_token_from_the_environment(site, team, make_site,
         run = colleague.build("app", pull_from=url)
     assert run.statuses["app"] is Status.PULLED
     assert exports(colleague.store) == exports(author.store)
+
+
+@pytest.mark.parametrize("lost", ["record", "journal"])
+def test_a_file_that_the_server_has_lost_gives_its_followers_no_other_image(
+    site, remote, laptop, other, lost
+):
+    push(laptop, [remote], records := [commit(laptop, tree_with(seed)) for seed in (1, 2)])
+    key, stamp = key_and_stamp(records[-1].name)
+    if lost == "journal":
+        revoke(site.store, records[-1], Author("admin", "it leaks"))
+    (site.store.layout.record(key, stamp) if lost == "record" else site.store.layout.journal(key)).unlink()
+    with pytest.raises(StoreError, match="damaged"):
+        pull(other, remote, ["app"])
+    assert names(other) == []
+
+
+def test_an_expiry_that_was_set_under_a_fast_clock_stops_no_push(site, remote, laptop):
+    record, now = commit(laptop, tree_with(1)), time.time()
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr("time.time", lambda: now + 365 * 86400)
+        laptop.set_expiry(record, 4e9)
+    push(laptop, [remote], [record])
+    laptop.set_expiry(record, 3e9)
+    push(laptop, [remote], [record])
+    assert site.store.expiry(record) == 3e9

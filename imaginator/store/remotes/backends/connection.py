@@ -12,7 +12,14 @@ from urllib.parse import urlsplit
 import requests
 
 from imaginator import __version__
-from imaginator.errors import ImaginatorError, InvalidProjectError, Location, Problem, UsageError
+from imaginator.errors import (
+    ImaginatorError,
+    InvalidProjectError,
+    Location,
+    Problem,
+    UnreachableError,
+    UsageError,
+)
 from imaginator.store.remotes.backends.backend import RemoteError, TransientRemoteError
 
 TOKEN_VARIABLE = "IMAGINATOR_TOKEN"
@@ -126,7 +133,10 @@ class ServerConnection:
             fault = None
         match fault:
             case {"problems": [_, *_] as problems}:
-                return InvalidProjectError(map(_problem_from, problems))
+                error = InvalidProjectError(map(_problem_from, problems))
+                if fault.get("exit_status") == UnreachableError.exit_status:
+                    error.exit_status = UnreachableError.exit_status
+                return error
             case {"message": str(message), "hint": str() | None as hint, "exit_status": exit_status}:
                 message = f"{self.url}: {message}"
                 if status in _TRANSIENT:

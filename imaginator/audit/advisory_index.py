@@ -18,7 +18,7 @@ from imaginator.filesystem.atomic_file import AtomicFile, remove_abandoned
 from imaginator.filesystem.database import Database
 from imaginator.image.packages.versions import dpkg_key
 
-VERSION = 2
+VERSION = 3
 """Raise it with any change to the tables, or to what `parse_advisory` finds."""
 _TABLES = """
 PRAGMA journal_mode = OFF; PRAGMA synchronous = OFF;

@@ -1,12 +1,25 @@
-"""The images that a report covers when none is named."""
+"""The images that a report covers."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 
 from imaginator.errors import StoreError
 from imaginator.image.record import Record
 from imaginator.store.journals.following import WithdrawnError
 from imaginator.store.names import key_and_stamp
 from imaginator.store.store import Store
+
+
+def named_images(
+    store: Store, names: Iterable[str], on_damage: Callable[[StoreError], None], warn: Callable[[str], None]
+) -> list[Record]:
+    """A stream's name means what its followers get: a sound trial must not clear what machines run."""
+    records = []
+    for name in names:
+        found = store.find(name)
+        records.append(followed_instead(store, found, on_damage) if name == found.stream else found)
+        if records[-1].name != found.name:
+            warn(f"passing over {found.name}, which followers do not get; to check it, give its full name")
+    return records
 
 
 def newest_images(store: Store, on_damage: Callable[[StoreError], None]) -> list[Record]:

@@ -51,6 +51,19 @@ def exposures(auditor: Auditor, name: str, images: Sequence[IndexedImage]) -> li
     return found
 
 
+def binary_names(auditor: Auditor, name: str, found: Sequence[Exposure]) -> list[str]:
+    """Warnings for images that may be clear only because an advisory has the wrong name for a package."""
+    _, packages, _ = auditor.advisories.about(printable(name))
+    warnings = {
+        f"{name} names {it.name}, but advisories are matched by the source package, {it.source_name}"
+        for exposure in found
+        if not exposure.findings
+        for it in auditor.index.contents(exposure.image).packages
+        if it.type == "deb" and it.name in packages and it.source_name not in packages
+    }
+    return sorted(map(printable, warnings))
+
+
 def _status(audit: ImageAudit) -> str:
     affected = [finding for finding in audit.findings if finding.vulnerability.affected is not False]
     if any(finding.vulnerability.affected and not finding.is_accepted for finding in affected):

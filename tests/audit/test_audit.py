@@ -85,6 +85,11 @@ def test_the_newest_image_of_each_stream_and_architecture_is_audited(site, audit
         ("x 2~rc1", advisory("A", "x", "2"), True),
         ("x 1", advisory("A", "x", "2", ecosystem="Debian:13"), False),
         ("x 1", advisory("A", "x", "2", ecosystem="Debian"), True),
+        ("x 1", advisory("A", "x", "2", ecosystem="debian:12"), True),
+        ("x 1", advisory("A", "x", "2", ecosystem="Debian 12"), True),
+        ("x 1", advisory("A", "x", "2", ecosystem="Debian:12.5"), True),
+        ("x 1", advisory("A", "x", "2", ecosystem="Debian:bookworm"), True),
+        ("x 1", advisory("A", "x", "2", ecosystem="Debian:trixie"), False),
         ("x 1", advisory("A", "x", "2", ecosystem="PyPI"), False),
         ("x 1", advisory("A", "x", "2", withdrawn="2020-01-01T00:00:00Z"), False),
         ("linux-image 6.1.1-1 linux-signed-amd64 (6.1.1+1)", advisory("A", "linux", "6.1.1-2"), True),
@@ -237,6 +242,30 @@ def test_one_vulnerability_across_images_and_time(site, audit, ask):
     assert "no advisory names" in ask(*options, "CVE-2099-404", status=1).stderr
     put(site.store, "d", {})
     assert audit([], "--id", "CVE-2099-1", status=1)[-1]["status"] == "not judged"
+
+
+def test_a_streams_name_means_the_image_that_followers_get(site, audit, ask):
+    followed = put(site.store, "a", OLD)
+    trial = put(site.store, "a", NEW, variant="tried", trial="COLOUR=red")
+    assert [it["image"] for it in audit([SSL], "a", status=3)] == [followed]
+    assert [it["image"] for it in audit([], "a", "--id", "CVE-2099-1", status=3) if it["current"]] == [
+        followed
+    ]
+    assert f"passing over {trial}" in ask("audit", "a", "--advisories", site.path / "osv", status=3).stderr
+    assert [it["image"] for it in audit([], trial, status=0)] == [trial]
+    assert [it["image"] for it in ask("outdated", "a", "--json", status=1)] == [followed]
+    revoked = put(site.store, "a", NEW)
+    audit([], "a", status=0)
+    ask("revoke", revoked, "--reason", "logins fail")
+    assert [it["image"] for it in audit([], "a", status=3)] == [followed]
+
+
+def test_an_advisory_that_names_a_binary_package_gets_a_warning(site, ask):
+    put(site.store, "a", OLD)
+    folder = write_folder(site.path / "osv", [SSL, advisory("OURS-1", "libssl3", "4")])
+    warning = ask("audit", "--advisories", folder, "--id", "OURS-1").stderr
+    assert "OURS-1 names libssl3, but advisories are matched by the source package, openssl" in warning
+    assert ask("audit", "--advisories", folder, "--id", "CVE-2099-1", status=3).stderr == ""
 
 
 def test_a_malformed_advisory_is_named_and_passed_over(site, ask):

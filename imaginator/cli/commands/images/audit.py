@@ -5,11 +5,11 @@ from collections.abc import Sequence
 import click
 
 from imaginator.audit.advisories import Advisories
-from imaginator.audit.newest import newest_images
+from imaginator.audit.newest import named_images, newest_images
 from imaginator.audit.package_index import PackageIndex
 from imaginator.audit.policy import AuditPolicy, read_policy
 from imaginator.audit.report import Auditor, indexed
-from imaginator.audit.timeline import exposures
+from imaginator.audit.timeline import binary_names, exposures
 from imaginator.cli.invocation import Invocation
 from imaginator.cli.parameters import Duration, Name, json_option
 from imaginator.cli.views import audits
@@ -55,8 +55,11 @@ def audit(
     """
     policy = _policy(invocation, locations, max_age, offline)
     damage: list[StoreError] = []
+    notes: list[str] = []
     with invocation.store() as store, PackageIndex(store, invocation.cache_directory) as index:
-        records = map(store.find, names) if names else newest_images(store, damage.append)
+        records = named_images(store, names, damage.append, notes.append) or newest_images(
+            store, damage.append
+        )
         images = indexed(index, dict.fromkeys(record.name for record in records), damage.append)
         if not images:
             raise damage[0] if damage else AuditError(f"there is no image in {store.path}", "build one first")
@@ -75,7 +78,8 @@ def audit(
                 asked = {image.name for image in images}
                 shown = [it for it in history if it.image.name in asked or it.image.stream in past]
                 summary = audits.show_exposures(name, shown, asked, known, as_json)
-            for warning in (*known.warnings(), *dict.fromkeys(map(str, damage))):
+                notes += binary_names(auditor, name.strip(), [it for it in shown if it.image.name in asked])
+            for warning in (*notes, *known.warnings(), *dict.fromkeys(map(str, damage))):
                 invocation.warn(Problem(None, warning, warning=True))
     sys.stdout.flush()
     click.get_current_context().exit(3 if summary.fixable else 1 if summary.not_judged or damage else 0)

@@ -2,7 +2,7 @@ import sys
 
 import click
 
-from imaginator.audit.newest import newest_images
+from imaginator.audit.newest import named_images, newest_images
 from imaginator.cli.invocation import Invocation
 from imaginator.cli.parameters import Duration, Name, json_option, runtime_option
 from imaginator.cli.views.text import answer_json, count, printable_table, say
@@ -37,8 +37,11 @@ def outdated(
     project = invocation.project()
     project.check_settings()
     damage: list[StoreError] = []
+    notes: list[str] = []
     with invocation.store() as store:
-        records = list(map(store.find, names)) or newest_images(store, damage.append)
+        records = named_images(store, names, damage.append, notes.append) or newest_images(
+            store, damage.append
+        )
         if not records and not damage:
             raise ImageNotFoundError(f"there is no image in {store.path}", "build one first")
         request = Request((), max_source_age=max_source_age, runtime=runtime)
@@ -52,7 +55,8 @@ def outdated(
         printable_table([["IMAGE", "PACKAGE", "INSTALLED", "OFFERED", "WHY NOT TAKEN"], *rows])
     sys.stdout.flush()
     warnings = [f"{it.image} is not judged: {it.doubt}" for it in images if it.doubt]
-    for warning in (*warnings, *map(str, damage), *dict.fromkeys(lag for it in images for lag in it.lags)):
+    notes += dict.fromkeys(lag for it in images for lag in it.lags)
+    for warning in (*warnings, *map(str, damage), *notes):
         invocation.warn(Problem(None, warning, warning=True))
     if not (rows or warnings or damage or as_json):
         say(f"nothing is outdated in {count(len(images), 'image')}")

@@ -91,6 +91,12 @@ def key_and_stamp(name: str) -> tuple[str, Stamp]:
     return stream_key(parts[0]), parts[1]
 
 
+def precedes(name: str, other: str) -> bool:
+    """Whether both are images of one stream, and `name` is the older."""
+    one, two = split_name(name), split_name(other)
+    return one is not None and two is not None and one[0] == two[0] and one[1] < two[1]
+
+
 def stream_key(stream: str) -> str:
     """One short, plain file name, whatever the stream is called. Its first part is only for people."""
     readable = re.sub("[^a-z0-9]+", "-", stream.lower()).strip("-")[:40]

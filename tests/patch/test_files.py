@@ -229,3 +229,30 @@ def test_a_stream_means_its_newest_image_of_the_roots_architecture(machine):
     ours, foreign = machine.image(FILES), machine.image(FILES, arch="arm64")
     assert machine.patch("app").image == ours
     assert "is for arm64, and the root is amd64" in machine.refusal(foreign)
+
+
+ADDED = {"/etc/conf.d/bad": b"bad", "/etc/edited": b"1", "/etc/link": symlink(b"a"), "/opt/tool/run": b"run"}
+
+
+@pytest.mark.parametrize("by_name", [False, True])
+def test_going_back_without_a_filter_removes_what_the_newer_image_added(machine, by_name):
+    good = machine.install(FILES, filter=None)
+    bad = machine.install(FILES | ADDED, filter=None, triggers=(trigger("web", "/etc/conf.d/"),))
+    write_files(machine.root, {"etc/edited": "2", "etc/mine": "mine", "opt/tool/mine": "mine"})
+    report = machine.patch(good if by_name else None)
+    assert report.to_json()["removed"] == ["/etc/conf.d", "/etc/conf.d/bad", "/etc/link", "/opt/tool/run"]
+    assert sorted(os.listdir(machine.root / "etc")) == ["a", "b", "c", "edited", "mine"]
+    assert (os.listdir(machine.root / "opt/tool"), machine.calls()) == (["mine"], ["web stop"])
+    assert (machine.patch(None).image, machine.text("etc/conf.d/bad")) == (bad, "bad")
+
+
+@pytest.mark.parametrize("case", ["forward", "strict", "another stream", "filtered"])
+def test_an_image_without_a_filter_deletes_nothing_else(machine, case):
+    older = machine.image(FILES, "another" if case == "another stream" else "app", filter=None)
+    write_files(machine.root, {"etc/d": "d"})
+    machine.install(FILES | {"/etc/d": b"d"}, filter=("/etc/d",) if case == "filtered" else None)
+    machine.configure(strict=case == "strict")
+    machine.patch(machine.image(FILES, filter=None) if case == "forward" else older)
+    assert machine.text("etc/d") == "d"
+    warned = any("has dropped /etc/d" in getattr(it, "message", "") for it in machine.notices)
+    assert warned == (case == "forward")

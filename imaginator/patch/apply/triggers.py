@@ -8,6 +8,7 @@ from imaginator.image.filter import INVERT, PathFilter
 from imaginator.image.patching import Trigger, merge_triggers
 from imaginator.image.record import Record
 from imaginator.image.tree import Tree
+from imaginator.store.names import precedes
 
 REBOOT = "reboot"
 # `subd` is the Go system's agent, whose work `patch` does.
@@ -70,7 +71,8 @@ def fired_by_move(
 ) -> tuple[Trigger, ...]:
     """For a machine that has no drift. A computed file counts if its source changes."""
     ignored = PathFilter(new.filter or ())
-    changed = changed_paths(file for file in files if file.new or new.filter is not None)
+    deletes = new.filter is not None or precedes(new.name, old.name)
+    changed = changed_paths(file for file in files if file.new or deletes)
     for file in {*old.computed_files} ^ {*new.computed_files}:
         if tree.get(path := tree.resolve(file.filename.encode(), follow_last=False)):
             changed.append(path)

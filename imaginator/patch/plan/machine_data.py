@@ -3,7 +3,7 @@
 import contextlib
 import functools
 import re
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Iterator, Sequence
 
 from imaginator.errors import TreeError
 from imaginator.image.entry import Entry
@@ -13,6 +13,7 @@ from imaginator.image.tree import Tree
 from imaginator.patch.content.image_source import Directories
 from imaginator.patch.plan.kernels import GRUB_FILES
 from imaginator.patch.workspace import Workspace, is_image
+from imaginator.store.names import precedes
 
 _DATA = re.compile(rb"/(?:srv|var|home|root|mnt|media|data|efi|boot/(?:grub2?|loader|efi|EFI))(?:/|\Z)")
 # These describe the installed files, so they have to follow the image.
@@ -43,23 +44,33 @@ class MachineData:
         records: Sequence[Record | None],
         computed: Collection[bytes],
         strict: bool,
-        has_filter: bool,
+        new: Record,
         kernels: re.Pattern[bytes] | None,
         protected: PathFilter | None,
     ) -> None:
         """`records` are the images whose files the root may have. What the last two match stays."""
         self._kernels, self._protected = kernels, protected
         self._workspace, self._records = workspace, records
-        self._computed, self._strict, self._has_filter = computed, strict, has_filter
+        self._computed, self._strict, self._new = computed, strict, new
         self.makes_folders = not strict
 
     def shipped(self, path: bytes) -> list[Entry]:
         """What the root's images have at the path."""
-        found = []
-        for tree in self._trees:
-            with contextlib.suppress(TreeError):  # A tree that is lost vouches for nothing.
-                found.append(tree.get(path))
-        return [entry for entry in found if entry]
+        return [entry for _, entry in self._entries_at(path)]
+
+    def taken_back(self, path: bytes) -> list[Entry]:
+        """What newer images of the stream put at the path. Going back removes it, even without a filter."""
+        if self._strict or _OWN_SETTINGS.match(path):
+            return []
+        return [
+            entry
+            for record, entry in self._entries_at(path)
+            if precedes(self._new.name, record.name) and not PathFilter(record.filter or ()).covers(path)
+        ]
+
+    def is_dropped(self, path: bytes) -> bool:
+        """Of a path that the image lacks: whether an older image of its stream brought it."""
+        return any(precedes(record.name, self._new.name) for record, _ in self._entries_at(path))
 
     def is_brought(self, path: bytes, old: Entry) -> bool:
         return any(same_content(old, entry) for entry in self.shipped(path))
@@ -81,13 +92,19 @@ class MachineData:
         if self._strict or _PACKAGE_STATE.match(path) or path in self._computed:
             return False
         if not _DATA.match(path):
-            return not self._has_filter and bool(_OWN_SETTINGS.match(path))
+            return self._new.filter is None and bool(_OWN_SETTINGS.match(path))
         return new is None or not _SERVED.match(path)
 
+    def _entries_at(self, path: bytes) -> Iterator[tuple[Record, Entry]]:
+        for record, tree in self._trees:
+            with contextlib.suppress(TreeError):  # A tree that is lost vouches for nothing.
+                if entry := tree.get(path):
+                    yield record, entry
+
     @functools.cached_property
-    def _trees(self) -> list[Tree]:
+    def _trees(self) -> list[tuple[Record, Tree]]:
         return [
-            Tree(record.root, Directories(self._workspace.read_directories(record)))
+            (record, Tree(record.root, Directories(self._workspace.read_directories(record))))
             for record in self._records
             if record and is_image(record)
         ]

@@ -26,7 +26,7 @@ from imaginator.patch.plan.own_files import find_own_files
 from imaginator.patch.plan.scan import Findings, Scan
 from imaginator.patch.plan.units import UnitPlan, plan_units, unit_name
 from imaginator.patch.plan.wanted import Wanted, wanted_by
-from imaginator.patch.report import PatchReport
+from imaginator.patch.report import PatchReport, notify
 from imaginator.patch.root import BOOT
 from imaginator.patch.settings import Command
 from imaginator.patch.workspace import is_same
@@ -143,7 +143,7 @@ def _machine_data(job: PatchJob, wanted: Wanted) -> MachineData:
     failed = PathFilter(state.image.filter or ()) if state.failed_because and state.image else None
     records, strict = (state.image, state.target), job.settings.strict
     return MachineData(
-        job.workspace, records, wanted.computed, strict, job.scope.deletes, kernels.files_of(spared), failed
+        job.workspace, records, wanted.computed, strict, job.record, kernels.files_of(spared), failed
     )
 
 
@@ -183,6 +183,12 @@ def _scan_root(job: PatchJob, wanted: Wanted, data: MachineData) -> Findings:
     findings = Scan(
         job.root, wanted.tree, wanted.computed, job.scope, own, data, databases, job.cache, job.deadline
     ).run()
+    if findings.dropped and not job.is_rollback:
+        notify(
+            job.progress,
+            f"warning: {job.record.name} has dropped {first_of(findings.dropped)}, but an image without a"
+            " filter deletes nothing; to change that, list the machine's own files in the manifest's `filter`",
+        )
     if not findings.changes and not findings.obstacles:
         job.save_seal(findings.seal, findings.left_alone)
     return findings

@@ -37,6 +37,8 @@ class Findings:
         """All that was looked at but directories."""
         self.unexplored: list[bytes] = []
         """Directories that the image lacks, and that stay because it has no filter."""
+        self.dropped: list[bytes] = []
+        """What an older image of the stream brought, and stays for the same reason."""
         self.seal: list[SealedDirectory] = []
 
     @property
@@ -105,9 +107,11 @@ class Scan:
     def _directory(
         self, parent: int, name: bytes, path: bytes, status: os.stat_result, new: Entry | None, spared: bool
     ) -> bytes | None:
-        if new is None and not self._scope.deletes:
+        if new is None and not (
+            self._scope.deletes or any(entry.is_directory for entry in self._data.taken_back(path))
+        ):
             self._found.unexplored.append(path)
-            return path
+            return self._keep_for_want_of_filter(path)
         if new is None and self._may_stay(path, None) and not self._data.is_brought(path, empty_directory()):
             self._found.left_alone[path] = DATA
             return path
@@ -173,8 +177,10 @@ class Scan:
     ) -> bytes | None:
         old = _entry(place, status, new)
         self._found.files[path] = status
-        if new is None and not self._scope.deletes:
-            return path
+        if new is None and not (
+            self._scope.deletes or self._is_among(place, status, old, self._data.taken_back(path))
+        ):
+            return self._keep_for_want_of_filter(path)
         if old is not _SOCKET and self._is_data(place, path, status, old, new):
             self._found.left_alone[path] = DATA
             return path
@@ -194,6 +200,17 @@ class Scan:
         self._add_children(path, new)
         return path
 
+    def _keep_for_want_of_filter(self, path: bytes) -> bytes:
+        if self._data.is_dropped(path):
+            self._found.dropped.append(path)
+        return path
+
+    def _is_among(self, place: bytes, status: os.stat_result, old: Entry, entries: list[Entry]) -> bool:
+        if not old.is_file:
+            return any(same_content(old, entry) for entry in entries)
+        alike = (entry for entry in entries if entry.is_file and entry.size == old.size)
+        return any(self._cache.digest(place, status, entry.digest) == entry.digest for entry in alike)
+
     def _is_data(
         self, place: bytes, path: bytes, status: os.stat_result, old: Entry, new: Entry | None
     ) -> bool:
@@ -201,11 +218,10 @@ class Scan:
         if not may_stay and not (old.is_file and self._data.may_stay(path, None)):
             return False
         known = [entry for entry in (new, *self._data.shipped(path)) if entry and entry.kind is old.kind]
-        if not old.is_file:
-            return not any(same_content(old, entry) for entry in known)
-        alike = [entry for entry in known if entry.size == old.size]
-        if any(self._cache.digest(place, status, entry.digest) == entry.digest for entry in alike):
+        if self._is_among(place, status, old, known):
             return False
+        if not old.is_file:
+            return True
         if not may_stay:
             return is_sqlite(place)
         if known:

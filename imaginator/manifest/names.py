@@ -77,6 +77,8 @@ def closest(word: str, known: Iterable[str]) -> str | None:
     names = sorted(known)
     if slip := one_slip_from(word, names):
         return slip
+    if whole := next((name for name in names if name.endswith(f"/{word}")), None):
+        return whole
     import difflib
 
     lowered = {name.lower(): name for name in names}

@@ -49,6 +49,7 @@ def test_two_slips_are_guessed_only_for_a_word_known_to_be_wrong():
     assert one_slip_from("bse/debain-12", known) is None
     assert closest("bse/debain-12", known) == "base/debian-12"
     assert closest("database", known) is None
+    assert closest("debian-12", ["app/web", "bootstrap/debian-12"]) == "bootstrap/debian-12"
 
 
 def test_quoted_text_is_one_short_line():

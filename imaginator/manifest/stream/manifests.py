@@ -24,6 +24,15 @@ from imaginator.quoting import quoted
 
 _DEFAULT_TEST_TIMEOUT = "10s"
 _RECORDED_KEYS = ("Container", "Release", "AmiTags", "PublishTo", "Upgrade", "Audit", "MaxSize")
+# Other tools have these as keys. Here they are files beside the manifest.
+_FILES_MEANT = {
+    "packages": "package-list",
+    "packagelist": "package-list",
+    "files": "files/",
+    "scripts": "scripts/",
+    "tests": "tests/",
+    "triggers": "triggers",
+}
 _MAX_PACKAGE_LENGTH = 1000
 # rpm's groups (`@Development Tools`) and version ranges (`bash >= 5`) are the only names with spaces.
 _PACKAGE = r"@[^,;]+|[^\s,;]+(\s*[<>=]+\s*[^\s,;]+)?"
@@ -64,6 +73,10 @@ def read_manifest(
     check_trees(reader, directory, git)
     check_container(reader, document.part("Container"))
     check_target_names(reader, document.part("PublishTo"), defaults.target_names)
+    for key in fields:
+        if file := _FILES_MEANT.get(re.sub("[-_]", "", key.lower())):
+            hint = f"put these in {file}, beside this file"
+            reader.warn(document.at(key), f"the key {quoted(key)} has no effect", hint)
     kept = [key for key in fields if key in _RECORDED_KEYS or key in document.unknown_keys]
     if "SourceImage" not in fields:
         return None

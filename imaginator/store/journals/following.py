@@ -214,9 +214,10 @@ def why_held(journal: Journal, built: Record) -> str | None:
 
 def no_such_channel(place: object, journal: Journal, channel: str) -> ImageNotFoundError:
     names = ", ".join(journal.channels())
+    otherwise = 'name or pull the remote that has it, or make it with "imaginator channel set"'
     return ImageNotFoundError(
         f'there is no image or channel "{journal.stream}@{channel}" on {place}',
-        f"the channels of {journal.stream} are {names}" if names else '"imaginator channel set" makes one',
+        f"the channels of {journal.stream} are {names}" if names else otherwise,
     )
 
 

@@ -136,3 +136,13 @@ def test_diff_lists_the_services_that_a_patch_then_restarts(site, machine):
     foreseen = site.cli_json("diff", old, new)
     report = machine.patch(new, allow_disruption=True).to_json()
     assert (foreseen["services"], foreseen["reboot"]) == (report["services"], report["rebooted"])
+
+
+def test_the_remote_may_be_given_as_for_a_channel(site, machine):
+    image, remote = machine.image({"/version": b"1"}), site.path / "remote"
+    site.cli("push", remote)
+    site.cli("channel", "set", "app@production", image, "--remote", remote)
+    patch = ("patch", "app@production", "--root", machine.root)
+    assert "the remote that has it" in site.cli(*patch, status=1).stderr
+    site.cli(*patch, "--remote", remote)
+    assert machine.text("version") == "1"

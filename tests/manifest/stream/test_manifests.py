@@ -55,6 +55,13 @@ def test_a_misspelt_source_image(site):
     ]
 
 
+def test_a_key_that_should_be_a_file(site):
+    assert site.problems(manifest(SourceImage="base", Packages=["jq"], Owner="us")) == [
+        'manifest:1: warning: the key "Packages" has no effect\n'
+        "  hint: put these in package-list, beside this file"
+    ]
+
+
 def test_other_files_are_checked_when_the_manifest_is_unreadable(site):
     assert len(site.problems({"app/manifest": "{", "app/package-list": "-y"})) == 2
     assert site.project().load("app").stream is None

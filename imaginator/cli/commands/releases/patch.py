@@ -24,7 +24,10 @@ _PROBLEMS_SHOWN = 20
 @click.argument("image", required=False)
 @click.option("--root", required=True, metavar="DIR", help="The root to change: / for this machine.")
 @click.option(
-    "--pull-from", metavar="URL", help="Take the image from this remote, fetching only what is lacking."
+    "--pull-from",
+    "--remote",
+    metavar="URL",
+    help="Take the image from this remote, fetching only what is lacking.",
 )
 @click.option("--rollback", is_flag=True, help="Return to the root's previous image, in place of IMAGE.")
 @click.option("--dry-run", is_flag=True, help="Only show the changes, the bytes to fetch and the services.")

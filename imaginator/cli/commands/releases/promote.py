@@ -27,6 +27,8 @@ from imaginator.publish import layouts
 def promote(invocation: Invocation, /, name: str, to: str, as_json: bool, **options: Any) -> None:
     """Point a channel at a release (gardenlinux), or copy a release to a higher class (ubuntu).
 
+    This works on a publishing target. To promote an image to STREAM@NAME, use `channel set`.
+
     \b
     Example:
       imaginator promote 18.0 --in garden --to stable

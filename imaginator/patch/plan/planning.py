@@ -187,7 +187,7 @@ def _scan_root(job: PatchJob, wanted: Wanted, data: MachineData) -> Findings:
         notify(
             job.progress,
             f"warning: {job.record.name} has dropped {first_of(findings.dropped)}, but an image without a"
-            " filter deletes nothing; to change that, list the machine's own files in the manifest's `filter`",
+            " filter deletes nothing; give its stream a `filter` that lists the machine's own files",
         )
     if not findings.changes and not findings.obstacles:
         job.save_seal(findings.seal, findings.left_alone)

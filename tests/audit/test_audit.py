@@ -253,6 +253,9 @@ def test_a_streams_name_means_the_image_that_followers_get(site, audit, ask):
     ]
     assert f"passing over {trial}" in ask("audit", "a", "--advisories", site.path / "osv", status=3).stderr
     assert [it["image"] for it in audit([], trial, status=0)] == [trial]
+    put(site.store, "a", OLD, variant="tried", trial="COLOUR=red")
+    table = ask("audit", "a", "--advisories", site.path / "osv", "--id", "CVE-2099-1", status=3).stdout
+    assert table.splitlines()[-1].endswith("not followed")
     assert [it["image"] for it in ask("outdated", "a", "--json", status=1)] == [followed]
     revoked = put(site.store, "a", NEW)
     audit([], "a", status=0)

@@ -13,6 +13,7 @@ from imaginator.audit.report import AuditFinding, ImageAudit
 from imaginator.audit.timeline import Exposure
 from imaginator.cli.views.text import answer, answer_json, count, printable_table, say
 from imaginator.quoting import printable
+from imaginator.store.names import precedes
 from imaginator.units import iso_time
 
 
@@ -81,7 +82,8 @@ def show_exposures(
         for it in shown:
             start = [it.image.name, it.status, iso_time(it.since.created)]
             parts = [(each.subject.name, each.subject.version, _fixed(each)) for each in it.findings]
-            notes = "; ".join([*["older"] * (it.image.name not in current), *it.gaps])
+            place = "older" if any(precedes(it.image.name, other) for other in current) else "not followed"
+            notes = "; ".join([*[place] * (it.image.name not in current), *it.gaps])
             rows += [[*start, *part, notes] for part in dict.fromkeys(parts) or [("", "", "")]]
         printable_table(rows)
     deciding = [it for it in exposures if it.image.name in current]

@@ -19,7 +19,7 @@ from imaginator.manifest.project.settings import Configuration, read_configurati
 from imaginator.manifest.project.sources import Source, Sources, names_a_place, place_variables
 from imaginator.manifest.reading.reader import Document, Reader
 from imaginator.manifest.stream.git_modes import GitModes
-from imaginator.manifest.stream.layout import holds_manifest
+from imaginator.manifest.stream.layout import MANIFEST_FILES, holds_manifest, misspelt
 from imaginator.manifest.stream.manifests import read_manifest
 from imaginator.manifest.variables import expand, name_variables
 from imaginator.memo import Memo
@@ -338,6 +338,10 @@ class Project:
             message = f"{quoted(name)} is not a stream"
         if not fault and os.path.isdir(folder := self._folders.manifests / name):
             hint = f"{reader.location(folder)} has no manifest"
+            for file in sorted(folder.glob("*")):
+                if file.is_file() and (meant := misspelt(file.name, MANIFEST_FILES)):
+                    hint += f": rename {quoted(file.name)} to {meant}"
+                    break
         elif not fault and self.has_stream(stem := name.removeprefix("manifests/").removesuffix(".yaml")):
             hint = f"did you mean {quoted(stem)}?"
         elif holds_manifest(self.root):

@@ -67,6 +67,9 @@ def test_discovery_problems(site):
 def test_an_unknown_stream(site):
     assert site.problem(name="apps") == '"apps" is not a stream\n  hint: did you mean "app"?'
     assert "has no manifest" in site.problem({"manifests/new/package-list": ""}, "new")
+    assert 'has no manifest: rename "manifest.yml" to manifest.yaml' in site.problem(
+        {"manifests/new/manifest.yml": ""}, "new"
+    )
     assert "cannot name a stream" in site.problem(name="../app")
 
 

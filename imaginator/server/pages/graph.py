@@ -79,10 +79,12 @@ class Drawing:
         """A wider one would become illegible, and scrolls."""
 
     def _letters_that_fit(self, width: int) -> int:
-        depth, level = 0, self._children.get(None, [])
+        depth, abreast, level = 0, 1, self._children.get(None, [])
         while level:
-            depth, level = depth + 1, [child for name in level for child in self._children.get(name, ())]
-        room = (width - 3 * _MARGIN + _EDGE_LENGTH) / max(depth, 1) - _EDGE_LENGTH - _PADDING
+            depth += 1
+            abreast = max(abreast, depth + (len(level) > _MOST_ROOMY))  # So many need a second column.
+            level = [child for name in level for child in self._children.get(name, ())]
+        room = (width - 3 * _MARGIN + _EDGE_LENGTH) / abreast - _EDGE_LENGTH - _PADDING
         longest = min(max(map(columns, self._streams), default=0), _LONGEST_NAME, int(room / _CELL))
         return max(longest, _ROOMY_NAME if self.is_roomy else _SHORTEST_NAME)
 

@@ -1,9 +1,9 @@
 """How names and times read on a page."""
 
-import os
 import re
 import time
 import unicodedata
+from collections import Counter
 from collections.abc import Collection, Mapping
 from datetime import UTC, datetime
 
@@ -11,7 +11,7 @@ from imaginator.units import format_duration
 
 # Control characters, those that turn the direction of text, and bytes that were not UTF-8.
 _UNREADABLE = re.compile("[\x00-\x08\x0b-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069\ud800-\udfff]")
-_ROUNDS = 3
+_BETWEEN_WORDS = re.compile("([-/_.])")
 
 
 def legible(text: str) -> str:
@@ -34,35 +34,23 @@ def shortened(name: str, most: int) -> str:
 
 
 def distinct_labels(names: Collection[str], most: int) -> dict[str, str]:
-    """Names that end alike also get the word at which they part, and as a last resort a number."""
-    labels = {name: shortened(name, most) for name in names}
-    for _ in range(_ROUNDS):
-        for alike in _sharing_a_label(labels):
-            shared = os.path.commonprefix(alike)  # noqa: RUF071 - letter by letter is what is meant
-            labels |= {name: _from_where_it_parts(name, shared, most) for name in alike}
-    alike = [name for group in _sharing_a_label(labels) for name in group]
-    for number, name in enumerate(alike, 1):
-        labels[name] = f"{shortened(name, most - len(f' #{number}'))} #{number}"
+    """A long name loses the words that most names have. Those that still look alike get a number."""
+    users = Counter(word for name in names for word in set(_BETWEEN_WORDS.split(name)[::2]))
+    labels = {name: _without_common_words(name, users, most) for name in names}
+    holders = Counter(labels.values())
+    for number, name in enumerate([name for name, label in labels.items() if holders[label] > 1], 1):
+        labels[name] = f"{shortened(labels[name], most - len(f' #{number}'))} #{number}"
     return labels
 
 
-def _sharing_a_label(labels: Mapping[str, str]) -> list[list[str]]:
-    groups: dict[str, list[str]] = {}
-    for name, label in labels.items():
-        groups.setdefault(label, []).append(name)
-    return [group for group in groups.values() if len(group) > 1]
-
-
-def _from_where_it_parts(name: str, shared: str, most: int) -> str:
-    word = re.split(r"[-/_.]", shared)[-1][-(most // 3) :]
-    rest = name[len(shared) - len(word) :]
-    rest = rest if rest == name else f"…{rest}"
-    if columns(rest) <= most:
-        return rest
-    head = rest[: 2 * most // 3]
-    while columns(head) > 2 * most // 3:
-        head = head[:-1]
-    return head + shortened(rest, most - columns(head))
+def _without_common_words(name: str, users: Mapping[str, int], most: int) -> str:
+    pieces, label = _BETWEEN_WORDS.split(name), name
+    for at in sorted(range(0, len(pieces), 2), key=lambda at: -users[pieces[at]])[:-1]:
+        if columns(label) <= most:
+            break
+        pieces[at] = "…"
+        label = re.sub(r"[-/_.…]*…[-/_.…]*", "…", "".join(pieces))
+    return shortened(label, most)
 
 
 def grouped_troubles(troubles: Mapping[str, str]) -> dict[str, list[str]]:

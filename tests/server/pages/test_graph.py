@@ -79,7 +79,17 @@ def test_500_long_names_have_500_labels(name):
 def test_a_label_shows_where_its_name_differs():
     names = [f"teams/{team}/platform/observability/metrics-collector" for team in ("payments", "search")]
     labels = [box.label for box in drawing_of(dict.fromkeys(names)).boxes.values()]
-    assert labels == ["…payments/platform/ob…-collector", "…search/platform/obse…-collector"]
+    assert labels == ["…payments…metrics-collector", "…search…metrics-collector"]
+
+
+def test_500_long_names_stand_in_two_columns_and_need_no_numbers():
+    names = [
+        f"teams/t{team}/platform/service-{it}/production-eu-west" for team in range(10) for it in range(50)
+    ]
+    drawing = drawing_of({"root": None, "base": "root"} | dict.fromkeys(names, "base"))
+    assert drawing.width <= 1180
+    assert len({drawing.boxes[name].x for name in names}) == 2
+    assert not [box.label for box in drawing.boxes.values() if "#" in box.label]
 
 
 @pytest.mark.parametrize(

@@ -74,6 +74,8 @@ class PatchState(NamedTuple):
     """The version that should be running after the boot of this id."""
     check_after: str = ""
     """The id of the boot after which the health checks run again. It stays until their rollback begins."""
+    created: tuple[str, ...] = ()
+    """The paths that the root lacked until an update from an image without a filter brought them."""
 
     @property
     def is_unfinished(self) -> bool:

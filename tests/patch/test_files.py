@@ -256,3 +256,14 @@ def test_an_image_without_a_filter_deletes_nothing_else(machine, case):
     assert machine.text("etc/d") == "d"
     warned = any("has dropped /etc/d" in getattr(it, "message", "") for it in machine.notices)
     assert warned == (case == "forward")
+
+
+@pytest.mark.parametrize("own", ["shipped", "the machine's"])
+def test_going_back_without_a_filter_removes_no_path_that_the_machine_had_before(machine, own):
+    good = machine.install(FILES, filter=None)
+    write_files(machine.root, {"lib.so": own})
+    (machine.root / "opt").mkdir()
+    for content in (b"new", b"newer"):
+        machine.install(FILES | {"/lib.so": b"shipped", "/opt/new": content}, filter=None)
+    assert machine.patch(good).to_json()["removed"] == ["/opt/new"]
+    assert (machine.text("lib.so"), os.listdir(machine.root / "opt")) == ("shipped", [])

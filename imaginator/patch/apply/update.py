@@ -83,7 +83,8 @@ class Update:
         failures = apply_changes(job.root, plan.local_content.findings, self._staging.places)
         self._failures += failures
         if not failures:
-            self._save(image=job.record, previous=previous, target=None, stopped=stopped)
+            created = tuple(path for path in self._state.created if job.tree.get(os.fsencode(path)))
+            self._save(image=job.record, previous=previous, target=None, stopped=stopped, created=created)
         self._update_boot()
         self._settle_files()
         for restart in self._restarts:
@@ -129,7 +130,10 @@ class Update:
         turns_back = self._job.is_rollback and not state.rolling_back
         left = [it.name for it in [state.target or state.image] if it and turns_back and is_image(it)]
         taken = None if state.failed_because else self._job.record.name
+        may_go_back = state.image and is_image(state.image) and state.image.filter is None
+        created = [os.fsdecode(it.path) for it in plan.report.changes if may_go_back and not it.old]
         return state._replace(
+            created=tuple(dict.fromkeys([*state.created, *created])),
             rejected=tuple(name for name in (*state.rejected, *left) if name != taken)[-_REJECTIONS_KEPT:],
             repairing=is_same(state.image, self._job.record) and (state.repairing or not state.is_unfinished),
             unit_actions=tuple(plan.report.unit_actions),

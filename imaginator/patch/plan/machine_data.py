@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import os
 import re
 from collections.abc import Collection, Iterator, Sequence
 
@@ -47,8 +48,10 @@ class MachineData:
         new: Record,
         kernels: re.Pattern[bytes] | None,
         protected: PathFilter | None,
+        created: Collection[str],
     ) -> None:
-        """`records` are the images whose files the root may have. What the last two match stays."""
+        """The root may have files of `records`. What `kernels` or `protected` match stays."""
+        self.created = set(map(os.fsencode, created))
         self._kernels, self._protected = kernels, protected
         self._workspace, self._records = workspace, records
         self._computed, self._strict, self._new = computed, strict, new
@@ -65,7 +68,9 @@ class MachineData:
         return [
             entry
             for record, entry in self._entries_at(path)
-            if precedes(self._new.name, record.name) and not PathFilter(record.filter or ()).covers(path)
+            if precedes(self._new.name, record.name)
+            and not PathFilter(record.filter or ()).covers(path)
+            and (entry.is_directory or path in self.created)
         ]
 
     def is_dropped(self, path: bytes) -> bool:

@@ -143,7 +143,14 @@ def _machine_data(job: PatchJob, wanted: Wanted) -> MachineData:
     failed = PathFilter(state.image.filter or ()) if state.failed_because and state.image else None
     records, strict = (state.image, state.target), job.settings.strict
     return MachineData(
-        job.workspace, records, wanted.computed, strict, job.record, kernels.files_of(spared), failed
+        job.workspace,
+        records,
+        wanted.computed,
+        strict,
+        job.record,
+        kernels.files_of(spared),
+        failed,
+        state.created,
     )
 
 

@@ -128,6 +128,8 @@ class Scan:
             if aspects := changed_aspects(old, new, mtimes=False):
                 self._found.changes.append(FileDifference(path, old, new, aspects))
             return path
+        if new is None and not (self._scope.deletes or path in self._data.created):
+            return path
         if keeper is None:
             self._note_name(FileDifference(path, old, new, ("type",) if new else ()), None, is_linked=False)
         elif new:

@@ -2,11 +2,13 @@
 
 import shutil
 import signal
+import socket
 from pathlib import Path
 
 import pytest
 
 from imaginator.patch.apply import services
+from imaginator.patch.fleet import FleetServer
 from tests.patch.machines import boot_again, trigger
 from tests.sites import write_files
 from tests.store import children
@@ -89,7 +91,10 @@ def test_a_machine_that_is_unhealthy_after_the_reboot_goes_back_without_its_remo
     boot_again(monkeypatch)
     machine.configure(health_command=("false",))
     shutil.rmtree(machine.store)
-    report = machine.attempt("app")
+    monkeypatch.setattr(FleetServer, "tell", lambda *_: None)  # It would try for a while, and then only warn.
+    with socket.socket() as unreachable:
+        unreachable.bind(("127.0.0.1", 0))
+        report = machine.attempt("app", pull_from=f"http://127.0.0.1:{unreachable.getsockname()[1]}")
     assert (report.rolled_back_to, machine.calls()[-1]) == (checked, "reboot at 1")
     assert [failure.partition(" fails")[0] for failure in report.failures] == [
         f"after the reboot, the health check {CHECK}"

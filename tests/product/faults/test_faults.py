@@ -6,6 +6,7 @@ FAULTS says how many there are. `make faults` runs a thousand.
 # ruff: noqa: T201 - pytest shows the history of a world that fails.
 
 import collections
+import contextlib
 import errno
 import functools
 import gc
@@ -17,6 +18,7 @@ from pathlib import Path
 
 import pytest
 
+from imaginator.store.expiry import DamagedExpiryError
 from imaginator.store.journals.following import follow
 from imaginator.store.remotes.backends.kinds import open_remote
 from tests.product.faults.world import World
@@ -189,8 +191,9 @@ class History:
             record = store.find(outcome.value.rpartition("/")[0])
             assert record.name == outcome.value
             self.world.check_image(store, record, set())
-            if store.expiry(record) is None:
-                self.world.kept.add(record.name)
+            with contextlib.suppress(DamagedExpiryError):  # A build may keep an image whose expiry is lost.
+                if store.expiry(record) is None:
+                    self.world.kept.add(record.name)
         return outcome
 
     def _decide(self, kind, attempt):

@@ -52,7 +52,9 @@ def test_the_disk_boots_both_ways_and_takes_its_user_from_the_cloud(examples, tm
         assert guest.run("runuser -u ada -- sudo id -u 2>/dev/null") == "0"
         assert int(guest.run("df --output=size -B1 / | tail -n 1")) > 2.7 * 2**30
 
-        kept = PathFilter(examples.image("guest").record.filter)
+        image = examples.image("guest")
+        assert int(guest.run("stat -c %a /etc/sudoers.d"), 8) == image.entry("/etc/sudoers.d").mode
+        kept = PathFilter(image.record.filter)
         written = guest.run("find / -xdev ! -type d -newermt @$(awk '/btime/ {print $2}' /proc/stat)")
         assert "/etc/sudoers.d/90-cloud-init-users" in written
         assert {path for path in written.splitlines() if not kept.covers(path.encode())} - ACCOUNTS == set()

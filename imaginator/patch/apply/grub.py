@@ -53,7 +53,8 @@ def update_menu(job: PatchJob, kernel: str, running: str) -> None:
     try:
         if _is_the_images_own(folder / "grub.cfg", job.tree):
             return
-        generated = os.fsdecode(run(kernels.GRUB_COMMAND))
+        # Where GRUB has a password, it asks for it before it opens a submenu.
+        generated = os.fsdecode(run(kernels.GRUB_COMMAND, GRUB_DISABLE_SUBMENU="y"))
         has_try = kernel != running and _entry(generated, running) and (root / "run/systemd/system").is_dir()
         menu = os.fsencode(_booting(generated, kernel, running if has_try else kernel))
         run(["grub-script-check"], given=menu)

@@ -86,6 +86,14 @@ def test_a_kernel_that_did_not_come_up_is_rolled_back(machine, boot):
     assert (choice(machine), "6.2" in machine.text(MENU)) == (("6.1", "6.1", ""), False)
 
 
+def test_the_entries_are_kept_out_of_a_submenu_unless_the_defaults_insist(machine, boot):
+    flat = r"""[ "$GRUB_DISABLE_SUBMENU" = y ] && flat='/^submenu/d; /^}/d; s/^\t//'"""
+    inner = machine.program("with-submenu", MKCONFIG)
+    machine.program("grub-mkconfig", f'#!/bin/sh\n{flat}\n{inner} | sed "$flat"')
+    machine.patch(machine.image(system("6.2"), filter=FILTER))
+    assert "set default='gnulinux-6.2-advanced-1-2'" in machine.text(MENU)
+
+
 def test_without_systemd_nothing_could_end_a_try(machine, boot):
     shutil.rmtree(machine.root / "run/systemd")
     machine.patch(machine.image(system("6.2"), filter=FILTER))

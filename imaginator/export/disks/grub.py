@@ -124,4 +124,6 @@ def _disk_defaults(architecture: Architecture) -> bytes:
     return (
         "# Came with the disk. Without it, update-grub would drop the serial console.\n"
         f'GRUB_CMDLINE_LINUX="{architecture.kernel_arguments} $GRUB_CMDLINE_LINUX"\n'
+        "# The default is a graphical terminal, with which a machine that has no display may not boot.\n"
+        'GRUB_TERMINAL_OUTPUT="${GRUB_TERMINAL_OUTPUT:-console}"\n'
     ).encode()

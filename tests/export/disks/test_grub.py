@@ -106,6 +106,13 @@ def test_the_modules_in_boot_are_those_of_the_core_and_nothing_asks_for_a_disks_
     assert (found.pop(b"/boot/grub/i386-pc/normal.mod"), list(found)) == (len("normal"), [MENU.encode()])
 
 
+@pytest.mark.parametrize(("chosen", "expected"), [("", b"console"), ("gfxterm", b"gfxterm")])
+def test_update_grub_keeps_the_text_terminal_unless_the_image_chooses(chosen, expected):
+    drop_in = text(planned(PC), "/etc/default/grub.d/zz-disk.cfg")
+    script = f"GRUB_TERMINAL_OUTPUT={chosen}\n{drop_in}printf %s $GRUB_TERMINAL_OUTPUT"
+    assert output_of("sh", "-c", script) == expected
+
+
 def test_the_menu_follows_the_images_defaults():
     defaults = (
         "GRUB_TIMEOUT=2\nGRUB_DISTRIBUTOR=`lsb_release -i -s 2> /dev/null || echo Debian`\n"

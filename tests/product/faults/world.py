@@ -19,6 +19,7 @@ from imaginator.store.journals.decisions import Author, revoke
 from imaginator.store.maintenance.garbage_collection import collect
 from imaginator.store.maintenance.repair import repair
 from imaginator.store.maintenance.verification import verify
+from imaginator.store.names import key_and_stamp
 from imaginator.store.remotes.backends.kinds import open_remote
 from imaginator.store.remotes.garbage_collection import collect_remote
 from imaginator.store.remotes.pull.pulling import pull
@@ -159,8 +160,7 @@ class World:
         images = self._check_images(self.store, self.kept)
         assert self.revoked <= {it.image for journal in self.store.journals() for it in journal.revocations}
         for name in self.pinned:
-            key, stamp = images[name].stream, name.rpartition("/")[2]
-            assert any(self.store.path.glob(f"records/{key}_*/{stamp}.expiry"))
+            assert self.store.layout.expiry(*key_and_stamp(name)).exists()
             assert self.store.expiry(images[name]) is None
 
     def check_image(self, store, record, seen):

@@ -65,6 +65,11 @@ def examples(shared_folder, tmp_path_factory):
     site.store.close()
 
 
+def pytest_collection_modifyitems(items):
+    """A guest takes minutes, so it should not be what the other processes end up waiting for."""
+    items.sort(key=lambda item: not hasattr(item.module, "Guest"))
+
+
 def pytest_sessionfinish(session):
     reporter = session.config.pluginmanager.get_plugin("terminalreporter")
     if os.environ.get("CI") and reporter and reporter.stats.get("skipped"):

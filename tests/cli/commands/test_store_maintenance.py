@@ -110,7 +110,7 @@ def test_a_repair_goes_on_past_a_bad_remote(shell, tmp_path, fault):
     name = shell.commit(1).name
     bad, good = tmp_path / "bad", tmp_path / "good"
     shell.run("push", good, *([] if fault == "absent" else ["--to", bad]))
-    for path in [*bad.rglob(f"*.{fault}"), *shell.store.path.rglob("*.record")]:
+    for path in [*bad.rglob(f"*.{fault}"), *(shell.store.path / "records").rglob("*.record")]:
         flip(path, 50)
     damage(shell.store.path, noise(1))
     done = shell.run("verify", "--repair", "--from", bad, "--from", good)

@@ -38,7 +38,6 @@ test: set-up-test
 	$(PYTEST) -m 'not (extended or debian)' $(PYTEST_ARGS)
 
 test-all: set-up-test-all test
-	@scripts/as-root scripts/enable-emulation
 	$(PYTEST) -m 'extended or debian' $(PYTEST_ARGS)
 
 faults: set-up-test

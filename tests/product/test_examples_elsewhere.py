@@ -7,7 +7,9 @@ import subprocess
 
 import pytest
 
+from imaginator.errors import SandboxError
 from imaginator.manifest.names import host_arch
+from imaginator.sandbox.emulation import check_emulation
 from imaginator.store.store import Store
 from tests.ordinary_user import as_ordinary_user
 from tests.services.dockerd import running_dockerd
@@ -16,6 +18,7 @@ from tests.sites import sh
 pytestmark = [pytest.mark.debian, pytest.mark.extended]
 EPOCH = {"SOURCE_DATE_EPOCH": "1700000000"}
 ELF_MACHINES = {"amd64": 62, "arm64": 183}
+QEMU_NAMES = {"amd64": "x86_64", "arm64": "aarch64"}
 # Bytecode that is out of date would be written again, and bytecode with a hash is checked as it is loaded.
 BYTECODE_IS_VALID = sh(
     "cd /opt/tool; python3 -v -c 'import json, argparse, tool' 2> /tmp/said",
@@ -92,6 +95,18 @@ def test_a_locked_chain_is_the_same_bytes_from_nothing_and_its_bytecode_is_valid
     succeed(["cmp", first.path / "image.tar", second.path / "image.tar"])
 
 
+def with_emulation(arch, home, command):
+    """Where the machine has none, a user namespace gets its own (Linux 6.7), and the machine stays as it is."""
+    try:
+        check_emulation(arch)
+    except SandboxError:
+        register = 'mount -t binfmt_misc none "$1" && cat "$2" > "$1/register" && shift 2 && exec "$@"'
+        places = ("/proc/sys/fs/binfmt_misc", f"/usr/lib/binfmt.d/qemu-{QEMU_NAMES[arch]}.conf")
+        namespace = ("unshare", "--map-auto", "--map-root-user", "--mount")
+        return as_ordinary_user(home, [*namespace, "sh", "-c", register, "-", *places, *command])
+    return command
+
+
 def test_a_foreign_debian_image_builds_and_passes_its_tests(examples, make_site):
     site, arch = copy_of(examples, make_site, "site"), "amd64" if host_arch() == "arm64" else "arm64"
     site.stream(
@@ -100,7 +115,7 @@ def test_a_foreign_debian_image_builds_and_passes_its_tests(examples, make_site)
         source="bootstrap/debian-12",
         TestTimeout="2m",
     )
-    succeed(site.command("build", "foreign", "--arch", arch))
+    succeed(with_emulation(arch, site.path, site.command("build", "foreign", "--arch", arch)))
     image = site.image("foreign")
     assert image.record.arch == arch
     assert struct.unpack_from("<H", image.tree.read(b"/bin/sh"), 18) == (ELF_MACHINES[arch],)

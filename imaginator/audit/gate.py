@@ -6,7 +6,7 @@ from typing import Any
 
 from imaginator.audit.advisories import Advisories
 from imaginator.audit.contents import ContentsReader
-from imaginator.audit.matching import judge, subjects_in
+from imaginator.audit.matching import judge, misnamed, subjects_in
 from imaginator.audit.package_index import PackageIndex
 from imaginator.audit.policy import read_policy
 from imaginator.audit.report import AuditFinding, Auditor
@@ -37,11 +37,12 @@ def check_findings(
         PackageIndex(store, cache_directory) as index,
         Advisories(policy.locations, cache_directory, deadline) as advisories,
     ):
-        judged = judge(subjects_in(contents)[0], advisories)
+        subjects, _ = subjects_in(contents)
+        judged = judge(subjects, advisories)
         audit = Auditor(index, advisories, policy).report(
             "", draft.stream, draft.source_image, contents, judged
         )
-        for warning in advisories.warnings():
+        for warning in (*misnamed(subjects, advisories), *advisories.warnings()):
             warn(Problem(None, warning, warning=True))
     if failing := [finding for finding in audit.findings if _fails(finding, draft.extra["Audit"])]:
         named = [_described(finding) for finding in failing[:_NAMED_FINDINGS]]

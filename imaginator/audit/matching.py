@@ -1,7 +1,7 @@
 """Matches packages against advisories. Each version is judged once, however many images have it."""
 
 import re
-from collections.abc import Collection, Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence, Set
 from typing import NamedTuple
 
 from imaginator.audit.advisories import Advisories, Verdict
@@ -10,6 +10,7 @@ from imaginator.audit.ecosystems import Ecosystem, ecosystem_of
 from imaginator.audit.severity import Severity
 from imaginator.export.sbom.installed import Installed
 from imaginator.image.packages.versions import newest_of, order_for
+from imaginator.quoting import printable
 
 
 class Subject(NamedTuple):
@@ -72,6 +73,31 @@ def judge(
                 if kind != "rpm" or _is_for_module(verdict, subject.module):
                     verdicts[subject].append(verdict)
     return {subject: _vulnerabilities(subject, found, advisories) for subject, found in verdicts.items()}
+
+
+def misnamed(
+    subjects: Mapping[Subject, Iterable[Installed]], advisories: Advisories, wanted: Set[str] | None = None
+) -> list[str]:
+    """Warns of advisories that would apply if they named a Debian package by its source.
+
+    They are not findings, since a package of another source may rightly have that name.
+    """
+    sources: dict[tuple[Ecosystem, str, str], set[str]] = {}
+    for subject, packages in subjects.items():
+        for package in packages:
+            if subject.type == "deb" and package.name != subject.name:
+                sources.setdefault((subject.ecosystem, package.name, subject.name), set()).add(
+                    subject.version
+                )
+    warnings = set()
+    for (ecosystem, name, source), versions in sources.items():
+        for _, verdict in advisories.verdicts(ecosystem, name, versions, order_for("deb"), clean_too=False):
+            known, named, _ = advisories.about(culprit := verdict.advisory.id)
+            if source not in named and (wanted is None or wanted & known):
+                warnings.add(
+                    f"{culprit} names {name}, but advisories are matched by the source package, {source}"
+                )
+    return sorted(map(printable, warnings))
 
 
 def _is_for_module(verdict: Verdict, label: str) -> bool:

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 from imaginator.audit.advisories import Advisories
 from imaginator.audit.contents import Contents
 from imaginator.audit.ecosystems import Ecosystem
-from imaginator.audit.matching import Subject, Vulnerability, judge, subjects_in
+from imaginator.audit.matching import Subject, Vulnerability, judge, misnamed, subjects_in
 from imaginator.audit.package_index import IndexedImage, PackageIndex
 from imaginator.audit.policy import Acceptance, AuditPolicy
 from imaginator.errors import StoreError
@@ -72,6 +72,7 @@ class ImageAudit(NamedTuple):
 class Auditor:
     def __init__(self, index: PackageIndex, advisories: Advisories, policy: AuditPolicy) -> None:
         self.index, self.advisories, self._policy = index, advisories, policy
+        self.warnings: list[str] = []
         self._today = datetime.now(UTC).date()
         self._accepted_ids = {acceptance.id.upper() for acceptance in policy.accepted}
         self._data_gaps = functools.cache(lambda ecosystem: advisories.gaps(ecosystem, policy.max_age))
@@ -79,20 +80,23 @@ class Auditor:
 
     def audit(self, images: Sequence[IndexedImage]) -> Iterator[ImageAudit]:
         """One at a time, since all their findings together may be many."""
-        judged = judge(self.subjects_of(images), self.advisories)
+        subjects = self.subjects_of(images)
+        judged = judge(subjects, self.advisories)
+        self.warnings += misnamed(subjects, self.advisories)
         for image in images:
             contents = self.index.contents(image)
             yield self.report(image.name, image.stream, image.source_image, contents, judged)
 
-    def subjects_of(self, images: Iterable[IndexedImage]) -> set[Subject]:
-        subjects: set[Subject] = set()
+    def subjects_of(self, images: Iterable[IndexedImage]) -> dict[Subject, list[Installed]]:
+        subjects: dict[Subject, list[Installed]] = {}
         seen: dict[tuple[str, str], set[Installed]] = {}
         for contents in map(self.index.contents, {image.contents: image for image in images}.values()):
             known = seen.setdefault((contents.system, contents.release), set())
             # An rpm's subject depends on which of its siblings the image has.
             new = tuple(it for it in contents.packages if it.type == "rpm" or it not in known)
             known.update(new)
-            subjects.update(subjects_in(contents._replace(packages=new))[0])
+            for subject, packages in subjects_in(contents._replace(packages=new))[0].items():
+                subjects.setdefault(subject, []).extend(packages)
         return subjects
 
     def report(

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from imaginator.audit.matching import judge
+from imaginator.audit.matching import judge, misnamed
 from imaginator.audit.package_index import IndexedImage
 from imaginator.audit.report import AuditFinding, Auditor, ImageAudit
 from imaginator.errors import AuditError
@@ -34,6 +34,7 @@ def exposures(auditor: Auditor, name: str, images: Sequence[IndexedImage]) -> li
         raise AuditError(f"no advisory names {quoted(name)}, so no image can be judged", hint)
     if not packages:
         raise AuditError(f"each advisory that names {quoted(name)} is withdrawn, or lists no package")
+    auditor.warnings += misnamed(subjects, auditor.advisories, wanted)
     named = (it for it in subjects if not packages.isdisjoint((it.name, *it.other_names)))
     judged = {
         subject: [found for found in vulnerabilities if found.id in wanted]
@@ -49,19 +50,6 @@ def exposures(auditor: Auditor, name: str, images: Sequence[IndexedImage]) -> li
         last[line] = Exposure(image, status, since, audit.findings, audit.gaps)
         found.append(last[line])
     return found
-
-
-def binary_names(auditor: Auditor, name: str, found: Sequence[Exposure]) -> list[str]:
-    """Warnings for images that may be clear only because an advisory has the wrong name for a package."""
-    _, packages, _ = auditor.advisories.about(printable(name))
-    warnings = {
-        f"{name} names {it.name}, but advisories are matched by the source package, {it.source_name}"
-        for exposure in found
-        if not exposure.findings
-        for it in auditor.index.contents(exposure.image).packages
-        if it.type == "deb" and it.name in packages and it.source_name not in packages
-    }
-    return sorted(map(printable, warnings))
 
 
 def _status(audit: ImageAudit) -> str:

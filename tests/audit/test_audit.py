@@ -266,8 +266,9 @@ def test_a_streams_name_means_the_image_that_followers_get(site, audit, ask):
 def test_an_advisory_that_names_a_binary_package_gets_a_warning(site, ask):
     put(site.store, "a", OLD)
     folder = write_folder(site.path / "osv", [SSL, advisory("OURS-1", "libssl3", "4")])
-    warning = ask("audit", "--advisories", folder, "--id", "OURS-1").stderr
-    assert "OURS-1 names libssl3, but advisories are matched by the source package, openssl" in warning
+    warning = "OURS-1 names libssl3, but advisories are matched by the source package, openssl"
+    assert warning in ask("audit", "--advisories", folder, "--id", "OURS-1").stderr
+    assert warning in ask("audit", "--advisories", folder, status=3).stderr
     assert ask("audit", "--advisories", folder, "--id", "CVE-2099-1", status=3).stderr == ""
 
 

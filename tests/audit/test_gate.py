@@ -25,3 +25,11 @@ def test_a_manifest_can_have_findings_fail_its_build(site):
     assert site.build("app", max_source_age=0).statuses["app"] is Status.CONFIRMED
     site.stream("app", Audit={"FailOn": "high", "Unfixed": True})
     assert site.fail("app").message == "the audit found UNFIXED (critical) in openssl 1, no fix yet"
+
+
+def test_a_build_warns_of_an_advisory_that_names_a_binary_package(site):
+    files = {f"files{path}": text for path, text in debian_files("libssl3 1 openssl").items()}
+    site.settings(Audit={"Advisories": ["osv"]})
+    site.stream("app", files, Audit={"FailOn": "high"})
+    write_folder(site.project / "osv", [advisory("OURS-1", "libssl3", "2")])
+    assert any("OURS-1 names libssl3" in warning for warning in site.build("app").warnings)

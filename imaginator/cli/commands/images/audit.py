@@ -9,7 +9,7 @@ from imaginator.audit.newest import named_images, newest_images
 from imaginator.audit.package_index import PackageIndex
 from imaginator.audit.policy import AuditPolicy, read_policy
 from imaginator.audit.report import Auditor, indexed
-from imaginator.audit.timeline import binary_names, exposures
+from imaginator.audit.timeline import exposures
 from imaginator.cli.invocation import Invocation
 from imaginator.cli.parameters import Duration, Name, json_option
 from imaginator.cli.views import audits
@@ -78,8 +78,7 @@ def audit(
                 asked = {image.name for image in images}
                 shown = [it for it in history if it.image.name in asked or it.image.stream in past]
                 summary = audits.show_exposures(name, shown, asked, known, as_json)
-                notes += binary_names(auditor, name.strip(), [it for it in shown if it.image.name in asked])
-            for warning in (*notes, *known.warnings(), *dict.fromkeys(map(str, damage))):
+            for warning in (*notes, *auditor.warnings, *known.warnings(), *dict.fromkeys(map(str, damage))):
                 invocation.warn(Problem(None, warning, warning=True))
     sys.stdout.flush()
     click.get_current_context().exit(3 if summary.fixable else 1 if summary.not_judged or damage else 0)

@@ -18,7 +18,7 @@ from imaginator.engine.graph.ordering import find_cycle
 from imaginator.engine.graph.stored_sources import StoredSources
 from imaginator.engine.request import Request
 from imaginator.engine.secrets.secret_checks import exposed_secrets
-from imaginator.errors import Location, Problem, StoreError, UsageError
+from imaginator.errors import Location, Outage, Problem, StoreError, UnreachableError, UsageError
 from imaginator.image.record import NOTHING
 from imaginator.manifest.model import Bootstrap, Copy, Manifest, SourceImage, Stream
 from imaginator.manifest.names import name_fault
@@ -264,7 +264,10 @@ class Chains:
             if self._sources and not name_fault(name):
                 node = self._sources.node(name, wanted, source)
         except (UsageError, StoreError) as error:
-            self._report(location, error.message, error.hint)
+            kind = Outage if isinstance(error, UnreachableError) else Problem
+            self.problems[self._project.secrets.mask_problem(kind(location, error.message, error.hint))] = (
+                None
+            )
             return None
         if node is None:
             for problem in self._project.load(name).problems:

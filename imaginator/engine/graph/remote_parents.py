@@ -3,7 +3,7 @@
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 
-from imaginator.errors import ImageNotFoundError
+from imaginator.errors import ImageNotFoundError, UnreachableError
 from imaginator.image.record import Record
 from imaginator.progress import Advanced, Notice
 from imaginator.store.journals.following import follow
@@ -29,8 +29,10 @@ def parent_from(
     fits: Callable[[Record], bool],
     store: Store | None,
     warn: Callable[[str, str | None], None],
+    *,
+    is_needed: bool,
 ) -> Record | None:
-    """It is pulled if a store is given. None if the remote lacks it or cannot be reached."""
+    """It is pulled if a store is given. None if the remote lacks it, or fails and is not `is_needed`."""
     notes: list[str] = []
 
     def note(event: Advanced | Notice) -> None:
@@ -46,7 +48,10 @@ def parent_from(
             for text in notes:  # Once, and not in every hour's mail.
                 warn(f"{name}: {text}", None)
     except (ImageNotFoundError, RemoteError) as error:
+        message = f"SourceImage {name} is not taken from {remote}: {error.message}"
+        if is_needed and isinstance(error, RemoteError):
+            raise UnreachableError(message, error.hint) from error
         if not (isinstance(error, ImageNotFoundError) and "@" in name):
-            warn(f"SourceImage {name} is not taken from {remote}: {error.message}", error.hint)
+            warn(message, error.hint)
         return None
     return image

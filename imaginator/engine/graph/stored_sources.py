@@ -64,7 +64,10 @@ class StoredSources:
 
             keys = (rule and rule.keys) or self._request.trust or self._project.settings.trusted_keys
             remote = open_trusted(url, keys, store, self._project.settings.dominator)
-            if image := parent_from(remote, name, fits, store if self._pulls else None, warn):
+            # Without a rule, the name may as well be a slip, which no later attempt mends.
+            is_needed = rule is not None and not images
+            into = store if self._pulls else None
+            if image := parent_from(remote, name, fits, into, warn, is_needed=is_needed):
                 if remote.is_imageserver:  # Only its files tell the whole record.
                     image = store.view(image.stream).named(image.name) or image
                 return self._checked([image], name, wanted, asker)

@@ -63,6 +63,15 @@ def test_the_child_follows_the_other_teams_stream(site, url, release):
     assert (run.statuses["app"], "is not taken from" in run.warnings[0]) == (Status.CURRENT, True)
 
 
+@pytest.mark.parametrize("source", ["base", "base@stable"])
+def test_a_remote_that_is_down_is_no_fault_of_the_project(site, url, source):
+    site.stream("app", source=source)
+    site.settings(ParentRemotes=[{"Streams": "base", "Url": url}])
+    assert "there is no remote at" in site.cli("build", "app", status=1).stderr
+    site.stream("app", source="slip")
+    assert "is not a stream" in site.cli("build", "app", "--pull-from", url, status=2).stderr
+
+
 def test_after_a_pull_it_builds_with_a_warning(site, url, release):
     release("1")
     with pytest.raises(InvalidProjectError, match="is not a stream"):

@@ -95,7 +95,10 @@ class StoreWriter:
             while self._layout.record(key, stamp).exists():  # Somebody put an old index back.
                 stamp = Stamp.at(now, after=stamp)
             self._overtake(key, order, stamp, stamps)
-            record = record._replace(name=f"{record.stream}/{stamp}", created=now)
+            confirmed = round(
+                record.confirmed, 6
+            )  # As in the record's file, so that the index agrees with it.
+            record = record._replace(name=f"{record.stream}/{stamp}", created=now, confirmed=confirmed)
             if record.confirmed > now + CLOCK_TOLERANCE:  # The clock was put back during the build.
                 record = record._replace(confirmed=0.0)
             self._publish(record, encode_record(record), expiry, whole, deadline)

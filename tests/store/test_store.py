@@ -12,7 +12,9 @@ from imaginator.image.objects import CHUNK_SIZE
 from imaginator.image.patching import ComputedFile, Trigger
 from imaginator.image.record import Owners, Package
 from imaginator.image.tree import Tree
+from imaginator.store.names import key_and_stamp
 from imaginator.store.packs import packing
+from imaginator.store.records import read_record
 from imaginator.store.store import Store
 from tests.trees import (
     contents,
@@ -233,6 +235,12 @@ def test_an_unknown_image_gets_a_hint(store, commit):
         assert hint in raised.value.hint
 
 
+@pytest.mark.parametrize("moment", [1_700_000_000.8588169, 1_700_000_000.8588173])
+def test_the_index_and_the_records_file_agree_on_when_it_was_confirmed(store, commit, moment):
+    record = commit(store, SMALL, inputs="old", confirmed=moment)
+    assert store.find(record.name) == read_record(store.layout, *key_and_stamp(record.name))
+
+
 def test_a_confirmation_shows_everywhere_and_changes_no_record(store, folder, commit):
     record = commit(store, SMALL, inputs="old", confirmed=1.0)
     [path] = folder.glob("records/*/*")
@@ -319,6 +327,8 @@ def test_looking_up_an_image_imports_nothing_slow(store, commit):
     commit(store, SMALL)
     program = """
 import sys, pathlib
+from imaginator.store.names import key_and_stamp
+from imaginator.store.records import read_record
 from imaginator.store.store import Store
 print(Store(pathlib.Path(sys.argv[1])).newest("app").stream, *sys.modules)
 """
@@ -332,6 +342,8 @@ def test_memory_does_not_grow_with_a_file(tmp_path):
 import itertools, os, pathlib, sys
 from imaginator.deadline import Deadline
 from imaginator.api import export
+from imaginator.store.names import key_and_stamp
+from imaginator.store.records import read_record
 from imaginator.store.store import Store
 from tests.trees import Tree, draft_of, with_streamed_file
 noise, null = os.urandom(1 << 20), pathlib.Path(os.devnull)

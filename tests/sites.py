@@ -4,6 +4,7 @@ import json
 import os
 import subprocess
 import sys
+import time
 from pathlib import Path
 
 from imaginator.engine.progress import events
@@ -19,6 +20,11 @@ TOY = {f"{verb.title()}Command": ["toy", verb] for verb in ("update", "upgrade",
     "ListCommand": {"ArgList": ["toy", "list"], "SizeMultiplier": 1024}
 }
 TINY_COMMAND = [sys.executable, "-IS", str(Path(__file__).with_name("tiny_root.py")), "$dir"]
+
+
+def wait_for_new_names():
+    """Two stores that build a stream in the same second give their images the same name."""
+    time.sleep(1.01 - time.time() % 1)
 
 
 def sh(*lines):

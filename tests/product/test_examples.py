@@ -101,9 +101,10 @@ def test_the_record_has_the_packages_the_trigger_and_both_filters(examples):
     assert {"/etc/machine-id$", "/var/lib/nginx/.*"} <= set(record["filter"])
 
 
-def test_the_store_is_at_most_45_percent_of_the_plain_tar(examples):
+def test_the_store_is_at_most_45_percent_of_the_plain_tar(examples, shared_folder):
     examples.cli("export", "app/web", "-o", examples.path / "web.tar")
-    stored = sum(path.stat().st_size for path in (examples.path / "store").rglob("*") if path.is_file())
+    store = shared_folder / "examples/store"  # The module's own gets other streams.
+    stored = sum(path.stat().st_size for path in store.rglob("*") if path.is_file())
     assert 0 < stored <= 0.45 * (examples.path / "web.tar").stat().st_size
 
 

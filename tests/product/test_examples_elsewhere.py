@@ -96,7 +96,7 @@ def test_a_locked_chain_is_the_same_bytes_from_nothing_and_its_bytecode_is_valid
 
 
 def with_emulation(arch, home, command):
-    """Where the machine has none, a user namespace gets its own (Linux 6.7), and the machine stays as it is."""
+    """Where the machine has none, a user namespace gets its own, which takes Linux 6.7."""
     try:
         check_emulation(arch)
     except SandboxError:

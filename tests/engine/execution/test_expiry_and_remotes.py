@@ -6,7 +6,7 @@ import time
 import pytest
 
 from imaginator.engine.progress.events import Status
-from tests.sites import TINY, sh
+from tests.sites import TINY, sh, wait_for_new_names
 
 
 @pytest.fixture
@@ -27,7 +27,7 @@ def laptop(make_site, team):
 
 
 def test_a_laptop_starts_from_the_teams_base_even_if_it_has_its_own(team, laptop):
-    time.sleep(1)  # Its own images need other names.
+    wait_for_new_names()
     laptop.build("base")
     run = laptop.build("app", pull_from=team.remote)
     assert run.statuses == {TINY: Status.PULLED, "base": Status.PULLED, "app": Status.BUILT}

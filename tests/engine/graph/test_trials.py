@@ -11,7 +11,7 @@ from imaginator.engine.progress.events import Status
 from imaginator.store.journals.decisions import Author, revoke
 from tests.services.git_server import Repository
 from tests.services.registries import MemoryRegistry, answering
-from tests.sites import sh
+from tests.sites import sh, wait_for_new_names
 
 SCRIPT = {"scripts/1": sh('echo "${ENV:-production}" > /env')}
 
@@ -84,6 +84,7 @@ def test_the_machine_and_latest_stay_on_crons_image(team, route, who):
 def test_a_team_whose_every_build_has_a_variable_gets_its_updates(team, choice):
     for version, site in (("1", team.cron), ("2", team.cron), ("3", team.developer)):
         site.edit("app", {"files/version": version})
+        wait_for_new_names()
         team.build(site, choice, "--var", "MIRROR=near")
         assert (team.followed(), (team.root / "version").read_text()) == (
             site.store.find("app").name,

@@ -30,7 +30,7 @@ from imaginator.store.remotes.dominator.imageserver import ImageServer, ImageSer
 from imaginator.store.remotes.dominator.inodes import ReceivedFiles, read_file_system
 from imaginator.store.remotes.dominator.metadata import ORIGIN_KEY, architecture_of
 from imaginator.store.remotes.dominator.remote import DominatorRemote, ServedImage, annotation_of
-from imaginator.store.remotes.pull.pulling import MAX_CHAIN
+from imaginator.store.remotes.pull.record_checks import MAX_CHAIN
 from imaginator.store.remotes.pull.tree_checks import MAX_LOG_SIZE, CheckedReachability, check_hard_links
 from imaginator.store.remotes.remote import Remote
 from imaginator.store.remotes.transfer import Transfer, TransferError, name_conflict, refused_source

@@ -24,7 +24,7 @@ from imaginator.store.remotes.backends.backend import RemoteError
 from imaginator.store.remotes.listing import ImageFiles
 from imaginator.store.remotes.pull.decisions import take_channel, take_decisions
 from imaginator.store.remotes.pull.fetching import Fetcher
-from imaginator.store.remotes.pull.record_checks import FutureRecordError
+from imaginator.store.remotes.pull.record_checks import MAX_CHAIN, FutureRecordError
 from imaginator.store.remotes.remote import Remote, RemoteImage
 from imaginator.store.remotes.transfer import (
     Transfer,
@@ -36,7 +36,6 @@ from imaginator.store.remotes.transfer import (
 )
 from imaginator.store.store import Store
 
-MAX_CHAIN = 1000
 _JOURNAL = Stamp("")
 """Where the error of a stream's journal is filed, among those of its images."""
 

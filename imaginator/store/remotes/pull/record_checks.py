@@ -15,6 +15,7 @@ from imaginator.store.names import AHEAD, CLOCK_TOLERANCE, Stamp, split_name
 from imaginator.store.records import DamagedRecordError, decode_record
 from imaginator.store.remotes.listing import record_file
 
+MAX_CHAIN = 1000
 MAX_PATHS = 10_000_000
 MAX_IMAGE_SIZE = 1 << 40
 _MAX_NAME_BYTES = 255
